@@ -1,0 +1,1 @@
+"""Environments as the verifier sees them."""

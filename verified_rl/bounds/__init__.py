@@ -1,0 +1,1 @@
+"""The interval and affine readings of a graph."""

@@ -1,0 +1,1 @@
+"""Specs: their grammar, their formulas and what they mean on a path."""

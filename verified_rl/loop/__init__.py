@@ -1,0 +1,1 @@
+"""The closed loop: an environment and its agents joined into one system."""

@@ -1,0 +1,76 @@
+"""What a verification gives back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NoReturn
+
+Box = dict[str, tuple[float, float]]
+"""Each name's lowest and highest value."""
+
+
+class Verdict(StrEnum):
+    HOLDS = "holds"
+    VIOLATED = "violated"
+    UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True)
+class Invariant:
+    """A box of states and memories to which every run from it returns after `steps` steps."""
+
+    box: Box
+    steps: int
+    kind: str = "k-step"
+    """"k-step"; or the paper's "minimal" or "maximal", for which `box` is the hull of the invariant."""
+
+
+@dataclass(frozen=True)
+class Counterexample:
+    """A run that breaks the spec. Entry t of each list belongs to step t."""
+
+    initial: dict[str, float]
+    states: list[dict[str, float]]
+    actions: list[Any]
+    noise: list[dict[str, float]]
+    replayed: bool
+    """Whether the run is the real environment's under the real policy, rather than the model's."""
+    loop: int | None = None
+    """For an endless run that repeats: the step that the last state repeats, memory included."""
+    trap: Invariant | None = None
+    """For an endless run that settles: the box that it is in at its last step, under its last noise."""
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A part of the initial set, and what is known of it."""
+
+    box: Box
+    verdict: Verdict
+
+
+@dataclass(frozen=True)
+class Result:
+    verdict: Verdict
+    spec: str
+    method: str
+    seconds: float
+    reason: str = ""
+    """Why the verdict is unknown, and what to try."""
+    assumptions: tuple[str, ...] = ()
+    proven_share: float = 0.0
+    """A proven lower bound on the share, by volume, of the initial set from which the spec holds."""
+    proven_horizon: int | None = None
+    """No run has broken the spec by this step (-1: not even step 0 is proven). None when the spec holds."""
+    counterexample: Counterexample | None = None
+    invariants: tuple[Invariant, ...] = ()
+    initial: Box = field(default_factory=dict)
+    cells: tuple[Cell, ...] = field(default=(), repr=False)
+    """A map of the initial set, coarsened to a size that can be stored and drawn."""
+    tube: dict[str, list[tuple[float, float]]] = field(default_factory=dict, repr=False)
+    """Bounds on each state variable, step by step, for the runs from proven cells while they were followed."""
+    statistics: dict[str, float] = field(default_factory=dict, repr=False)
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError("a result has three values; compare `result.verdict` with `Verdict.HOLDS`")
