@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NoReturn
+
+from verified_rl.errors import VerifiedRLError
+from verified_rl.serialization import check_version, from_plain, to_plain
+from verified_rl.wording import describe
+
+FORMAT_VERSION = 1
 
 Box = dict[str, tuple[float, float]]
 """Each name's lowest and highest value."""
@@ -69,8 +76,25 @@ class Result:
     cells: tuple[Cell, ...] = field(default=(), repr=False)
     """A map of the initial set, coarsened to a size that can be stored and drawn."""
     tube: dict[str, list[tuple[float, float]]] = field(default_factory=dict, repr=False)
-    """Bounds on each state variable, step by step, for the runs from proven cells while they were followed."""
+    """Bounds on each state variable, step by step, for runs from proven cells while they were followed."""
     statistics: dict[str, float] = field(default_factory=dict, repr=False)
 
     def __bool__(self) -> NoReturn:
         raise TypeError("a result has three values; compare `result.verdict` with `Verdict.HOLDS`")
+
+    def __str__(self) -> str:
+        return describe(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every attribute under its own name, and the format's `version`, ready for strict JSON."""
+        return {"version": FORMAT_VERSION, **to_plain(self)}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Result:
+        """The inverse of `to_dict`. Other keys, such as those of a log's line, are ignored."""
+        check_version(stored, FORMAT_VERSION, "result")
+        try:
+            result: Result = from_plain(cls, dict(stored))
+        except (TypeError, ValueError) as error:
+            raise VerifiedRLError(f"this stored result is damaged: {error}") from error
+        return result

@@ -1,0 +1,80 @@
+"""Results in plain words, the same in the terminal, the pictures and the report."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from verified_rl.result import Counterexample, Invariant, Result
+
+_NAMES_SHOWN = 8
+
+
+def describe(result: Result) -> str:
+    rows = [("method", f"{result.method}, {duration(result.seconds)}")]
+    if result.counterexample:
+        rows += [("start", assignments(result.counterexample.initial))]
+        rows += [("run", course(result.counterexample))]
+    if result.reason:
+        rows += [("reason", result.reason)]
+    if progress := partial_proof(result):
+        rows += [("proven", progress)]
+    if result.invariants and result.verdict == "holds":
+        rows += [("for ever", invariants(result.invariants))]
+    rows += [("" if index else "assumes", line) for index, line in enumerate(result.assumptions)]
+    heading = f"{result.verdict.name}: {result.spec}"
+    return "\n".join([heading, *(f"  {label:<9}{text}" for label, text in rows)])
+
+
+def partial_proof(result: Result) -> str:
+    """What is proven of a spec that is not proven in full."""
+    if result.verdict == "holds":
+        return ""
+    parts = []
+    if result.proven_share > 0 or result.verdict == "unknown":
+        parts.append(f"holds from at least {percent(result.proven_share)} of the initial set")
+    if result.proven_horizon is not None and result.proven_horizon >= 0:
+        parts.append(f"no run breaks it up to step {result.proven_horizon}")
+    return "; ".join(parts)
+
+
+def course(run: Counterexample) -> str:
+    last = len(run.states) - 1
+    if run.loop is not None:
+        ending = f", then repeats from step {run.loop} for ever"
+    else:
+        ending = ", then stays in a proven trap for ever" if run.trap else ""
+    where = "replayed in the real environment" if run.replayed else "run on the model only"
+    return f"{counted(last, 'step')}{ending}; {where}"
+
+
+def invariants(found: tuple[Invariant, ...]) -> str:
+    if len(found) > 1:
+        return f"by {len(found)} invariants"
+    return f"by a {found[0].kind} invariant, closed after {counted(found[0].steps, 'step')}"
+
+
+def assignments(values: Mapping[str, float]) -> str:
+    shown = [f"{name} = {value:.6g}" for name, value in values.items()]
+    rest = f" and {len(shown) - _NAMES_SHOWN} more" if len(shown) > _NAMES_SHOWN else ""
+    return ", ".join(shown[:_NAMES_SHOWN]) + rest
+
+
+def percent(share: float) -> str:
+    """Rounded down, since a proven share is a lower bound.
+
+    >>> percent(0.99999), percent(0.29), percent(1.0)
+    ('99.9%', '29%', '100%')
+    """
+    return f"{math.floor(Decimal(str(share)) * 1000) / 10:g}%"
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.{3 if seconds < 0.1 else 2 if seconds < 10 else 1}f} s"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
