@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from verified_rl.arrays import Floats
@@ -74,6 +74,12 @@ class RealPlant(ABC):
     @abstractmethod
     def state(self) -> Mapping[str, float]:
         """The present state, hidden variables included."""
+
+    def play(
+        self, act: Callable[[Mapping[str, Any]], Mapping[str, Any]], seed: int, limit: int
+    ) -> float | None:
+        """The return of an ordinary episode of at most `limit` steps; None if there are no rewards."""
+        return None
 
 
 class Agent(ABC):
