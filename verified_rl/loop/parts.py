@@ -37,6 +37,16 @@ class Plant(ABC):
     assumptions: Sequence[str] = ()
     undefined_when: str = ""
     """Where the model gives NaN on purpose, as a clause: "a leg may touch the ground"."""
+    state_space: Mapping[str, Range] = {}
+    """Where the user says that the state stays. No proof takes it on trust."""
+
+    def starting_ranges(self, changes: Mapping[str, Range]) -> dict[str, Range]:
+        """What a start is made from, given the user's `changes`. It leaves out the names that it does not know."""
+        return {name: changes.get(name, own) for name, own in self.initial.items()}
+
+    def realisable(self, noise: list[dict[str, float]]) -> list[dict[str, float]]:
+        """The noise nearest to `noise`, step by step, that the real environment can be made to draw."""
+        return noise
 
     def start(self, initial: Values) -> Mapping[str, Any]:
         """The first state, hidden variables included."""

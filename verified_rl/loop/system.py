@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,8 @@ from verified_rl.errors import VerifiedRLError
 from verified_rl.graph.ir import Graph
 from verified_rl.graph.traced import Traced
 from verified_rl.graph.tracer import Tracer
-from verified_rl.loop.parts import SOLE_AGENT, Agent, Plant, Values
+from verified_rl.logic.spec import Spec
+from verified_rl.loop.parts import SOLE_AGENT, Agent, Plant
 from verified_rl.loop.ranges import Range, parse_ranges
 
 
@@ -29,11 +30,13 @@ class System:
     signal_names: tuple[str, ...]
     """What a spec may name: the plant's named variables, `terminated`, then the actions."""
     start: Graph
-    """From "initial" to "state", and to "admitted", which is 0 outside the initial set."""
+    """From "initial" to "admitted", which is 0 outside the initial set, and to "state"."""
     step: Graph
     """From "state" and "noise" to "next" and "signals"."""
     plant: Plant
     agents: Mapping[str, Agent]
+    cut: Spec | None
+    """The state formula, if any, that picks the initial set out of the ranges in `initial`."""
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -65,25 +68,26 @@ def close_loop(
     plant: Plant,
     agents: Mapping[str, Agent],
     initial: Mapping[str, Any] | None = None,
-    admits: Callable[[Values], Any] | None = None,
+    cut: Spec | None = None,
 ) -> System:
-    """Trace `plant` under `agents`, from its own initial set as changed by `initial` and cut by `admits`."""
+    """Trace `plant` under `agents`, from its own initial set as changed by `initial`, where `cut` holds."""
     memories = {
         label: given
         for name, agent in agents.items()
         for label, given in zip(memory_names(name, agent), agent.initial_memory, strict=True)
     }
     changes = parse_ranges(initial or {})
+    own = plant.starting_ranges({name: each for name, each in changes.items() if name not in memories})
     for name in changes:
-        if name not in plant.initial and name not in memories:
+        if name not in own and name not in memories:
             raise VerifiedRLError(f"initial names {name!r}, which is unknown; use {', '.join(plant.initial)}")
     given = {label: each for label, each in memories.items() if each.low < each.high}
-    ranges = {**plant.initial, **given, **changes}
+    ranges = {**own, **given, **{name: each for name, each in changes.items() if name in memories}}
     plant_names = (*plant.state_names, *plant.hidden_names)
     step, signal_names = _trace_step(plant, agents, plant_names)
-    start = _trace_start(plant, plant_names, ranges, memories, admits)
+    start = _trace_start(plant, plant_names, ranges, memories, cut)
     state_names = (*plant_names, "terminated", *memories)
-    return System(ranges, dict(plant.noise), state_names, signal_names, start, step, plant, dict(agents))
+    return System(ranges, dict(plant.noise), state_names, signal_names, start, step, plant, dict(agents), cut)
 
 
 def _trace_start(
@@ -91,18 +95,18 @@ def _trace_start(
     plant_names: tuple[str, ...],
     ranges: Mapping[str, Range],
     memories: Mapping[str, Range],
-    admits: Callable[[Values], Any] | None,
+    cut: Spec | None,
 ) -> Graph:
     tracer = Tracer()
     initial = dict(zip(ranges, tracer.input("initial", len(ranges)), strict=True))
-    first = plant.start({name: initial[name] for name in plant.initial})
+    first = plant.start({name: value for name, value in initial.items() if name not in memories})
     state = {name: _scalar(tracer, first[name]) for name in plant_names}
     memory = tracer.lift(np.array([each.low for each in memories.values()])).copy()
     for index, label in enumerate(memories):
         if label in initial:
             memory[index] = initial[label]
     vector = np.concatenate([tracer.lift([*state.values(), 0.0]), memory])
-    return tracer.graph(state=vector, admitted=admits({**initial, **state}) if admits else 1.0)
+    return tracer.graph(admitted=cut.admits({**initial, **state}) if cut else 1.0, state=vector)
 
 
 def _trace_step(
