@@ -1,0 +1,54 @@
+"""A step graph's tape, with what the affine kernel needs to know about its slots."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from verified_rl.arrays import Bools, Floats, Ints
+from verified_rl.graph.ir import Graph, Op
+from verified_rl.graph.tape import Tape, tape_of
+
+
+class Program(NamedTuple):
+    tape: Tape
+    state: Ints
+    noise: Ints
+    checks: Ints
+    """The graph's first output, which is looked at before the rest of the step is computed."""
+    following: Ints
+    shared: Bools
+    """Slots with several uses, between which an error could cancel."""
+    of_state: Bools
+    """Slots that depend on the state."""
+    choices_at: Ints
+    """For a slot of finite noise, where its values begin and end in `choices`."""
+    choices: Floats
+
+
+def program_of(graph: Graph, choices: Sequence[Sequence[float]] = ()) -> Program:
+    """`graph` takes a state and perhaps noise, and gives what to check and then a state."""
+    tape = tape_of(graph)
+    state, noise, *_ = *graph.inputs.values(), np.zeros(0, np.int64)
+    checks, following = graph.outputs.values()
+    inputs = len(state) + len(noise)
+    uses, of_state = np.zeros(tape.slot_count, np.int64), np.zeros(tape.slot_count, bool)
+    of_state[state] = True
+    read = [following]
+    for node in graph.live_nodes():
+        if not node.args:
+            continue
+        args = np.concatenate(node.args)
+        of_state[node.start : node.start + node.size] = of_state[args].any()
+        if node.op == Op.SELECT:
+            read.append(args[args >= inputs])  # standing still after termination is no second use
+        else:
+            read += [args, args] if node.op == Op.LINEAR and node.size > 1 else [args]
+    uses += np.bincount(np.concatenate(read), minlength=tape.slot_count)
+    choices_at = np.zeros((tape.slot_count, 2), np.int64)
+    ends = np.cumsum([0, *map(len, choices)])
+    choices_at[noise[: len(choices)]] = np.column_stack([ends[:-1], ends[1:]])
+    values = np.array([value for each in choices for value in each], dtype=np.float64)
+    return Program(tape, state, noise, checks, following, uses > 1, of_state, choices_at, values)
