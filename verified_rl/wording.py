@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import TYPE_CHECKING
@@ -78,3 +79,17 @@ def duration(seconds: float) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def printable(text: str) -> str:
+    r"""Users' text with its control characters spelled out, so that it cannot steer a terminal.
+
+    >>> print(printable("θ\x1b[2J"))
+    θ\x1b[2J
+    """
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def one_line(text: str) -> str:
+    """A message, even another library's, without line breaks or colours."""
+    return printable(re.sub(r"\s*\n\s*", " ", re.sub(r"\x1b\[[\d;]*m", "", text).strip()))
