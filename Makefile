@@ -17,7 +17,7 @@ lint: $(INSTALLED)
 
 # Compiles the kernels once, so that no later process has to.
 install: $(INSTALLED)
-	$(BIN)/python -c "import verified_rl.compiled as c; c.warm_up()"
+	$(BIN)/python -c "from verified_rl.bounds.warm_up import warm_up; warm_up()"
 
 $(INSTALLED): pyproject.toml requirements.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --no-deps --requirement requirements.txt

@@ -56,7 +56,9 @@ def verify(
     options = Options(method, timeout, budget, workers, solver, ray)
     formula = parse(spec)
     began = time.monotonic()
-    system = prepare(policy, env, initial=initial, observation_noise=observation_noise, action_noise=action_noise)
+    system = prepare(
+        policy, env, initial=initial, observation_noise=observation_noise, action_noise=action_noise
+    )
     problem = Problem.pose(system, formula)
     preparation = time.monotonic() - began
     result = solve(problem, dataclasses.replace(options, timeout=max(timeout - preparation, 0.1 * timeout)))

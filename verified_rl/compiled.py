@@ -19,9 +19,9 @@ import numba
 from numba.core import caching
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_OWN_IMPORT = re.compile(rb"^from verified_rl\.([\w.]+) import", re.MULTILINE)
+_OWN_IMPORT = re.compile(rb"^from verified_rl\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
 _PACKAGE = Path(__file__).parent
-# Kernels allocate nothing, so they can do without reference counts, which would cost more than the arithmetic.
+# Kernels allocate nothing, so they need no reference counts, which would cost more than the arithmetic.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
@@ -49,10 +49,6 @@ def vector_loop(function: _Function) -> _Function:
     return numba.njit(no_cpython_wrapper=True, forceinline=True, fastmath=flags, **_OPTIONS)(function)
 
 
-def warm_up() -> None:
-    """Compile or load every kernel now."""
-
-
 @functools.cache
 def _digest(source: Path) -> str:
     """A hash of a file and of all the package's files that it imports, however indirectly."""
@@ -62,8 +58,12 @@ def _digest(source: Path) -> str:
         path = pending.pop()
         if path not in texts and path.is_file():
             texts[path] = path.read_bytes()
-            modules = _OWN_IMPORT.findall(texts[path])
-            pending += [_PACKAGE / (module.decode().replace(".", "/") + ".py") for module in modules]
+            for module, names in _OWN_IMPORT.findall(texts[path]):
+                place = _PACKAGE / module.decode().replace(".", "/")
+                pending += [
+                    place.with_suffix(".py"),
+                    *(place / f"{n}.py" for n in names.decode().split(", ")),
+                ]
     return hashlib.sha256(b"".join([numba.__version__.encode(), *sorted(texts.values())])).hexdigest()[:20]
 
 

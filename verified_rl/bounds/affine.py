@@ -196,6 +196,9 @@ def unroll(problem: Problem, low: Floats, high: Floats, steps: int) -> Iterator[
         # Intervals also bound what the kernel passes over, such as an arm that no run selects.
         lows, highs = interval.slot_bounds(problem.step, state=state, noise=(loop.noise[0], loop.noise[1]))
         known = tube[step, 0] <= tube[step, 1]
-        lows[known], highs[known] = np.maximum(lows, tube[step, 0])[known], np.minimum(highs, tube[step, 1])[known]
+        lows[known], highs[known] = (
+            np.maximum(lows, tube[step, 0])[known],
+            np.minimum(highs, tube[step, 1])[known],
+        )
         state = lows[loop.step.following], highs[loop.step.following]
         yield lows, highs

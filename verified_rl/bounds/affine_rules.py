@@ -154,7 +154,9 @@ def _arithmetic(forms: Forms, op: int, a: int, b: int, second_order: bool) -> tu
             return a, a, _weighted(1 / y.low, x, 0.0, x, 0.0, OWN_ROUNDING * magnitude(x) / abs(y.low))
         middle, reach = _span(y)
         low, high = widened(1 / y.high, 1 / y.low, 0.0, TINY64)
-        curve = parabola(RECIPROCAL, middle, reach) if reach < abs(middle) else Parabola(0.0, 0.0, 0.0, np.inf)
+        curve = (
+            parabola(RECIPROCAL, middle, reach) if reach < abs(middle) else Parabola(0.0, 0.0, 0.0, np.inf)
+        )
         b = _write_spare(forms, b, b, _compose(curve, y, middle, reach, second_order), low, high)
     elif a == b:
         middle, reach = _span(x)
@@ -184,7 +186,9 @@ def _compose(curve: Parabola, x: Any, middle: float, reach: float, second_order:
     """A parabola around `middle`, of a value within `reach` of it."""
     shift, rest, bend = x.centre - middle, beyond_linear(x), curve.bend
     extent = abs(shift) + radius(x) + reach
-    error = curve.error + OWN_ROUNDING * (abs(curve.constant) + (abs(curve.slope) + abs(bend) * extent) * extent)
+    error = curve.error + OWN_ROUNDING * (
+        abs(curve.constant) + (abs(curve.slope) + abs(bend) * extent) * extent
+    )
     centre = curve.constant + curve.slope * shift
     # With x = centre + l + r: (l + r)**2 is l**2, which the head can hold, + 2 l r + r**2.
     crossed = (2 * x.linear + 0.5 * rest) * rest
@@ -196,9 +200,13 @@ def _compose(curve: Parabola, x: Any, middle: float, reach: float, second_order:
 
 
 @inline
-def _smooth(node: Any, x: Any, second_order: bool, relative: float, absolute: float) -> tuple[Line, float, float]:
+def _smooth(
+    node: Any, x: Any, second_order: bool, relative: float, absolute: float
+) -> tuple[Line, float, float]:
     middle, reach = _span(x)
-    narrow_gate = (node.op == Op.TANH or node.op == Op.SIGMOID) and 0 < reach < 0.5 and abs(middle) < LARGEST64
+    narrow_gate = (
+        (node.op == Op.TANH or node.op == Op.SIGMOID) and 0 < reach < 0.5 and abs(middle) < LARGEST64
+    )
     low, high = (-1.0, 1.0) if narrow_gate else interval_rules.unary(node, x.low, x.high)
     if not (low < high and reach > 0):
         return _nothing(), low, high
@@ -239,16 +247,23 @@ def argmax(forms: Forms, node: Any, scores: Ints) -> None:
 @routine
 def can_lead(forms: Forms, node: Any, scores: Ints, index: int) -> bool:
     for rival in range(node.count):
-        if not may_win(node.absolute, index, forms.values[scores[index]].high, rival, forms.values[scores[rival]].low):
+        if not may_win(
+            node.absolute, index, forms.values[scores[index]].high, rival, forms.values[scores[rival]].low
+        ):
             return False
     for rival in range(node.count):
-        if rival != index and forms.values[difference(forms, scores[index], scores[rival])].high < -node.absolute:
+        if (
+            rival != index
+            and forms.values[difference(forms, scores[index], scores[rival])].high < -node.absolute
+        ):
             return False
     return True
 
 
 @routine
-def linear(forms: Forms, node: Any, args: Ints, numbers: Floats, shared: Any, gathered: Floats, work: Floats) -> None:
+def linear(
+    forms: Forms, node: Any, args: Ints, numbers: Floats, shared: Any, gathered: Floats, work: Floats
+) -> None:
     """`gathered` has a row, and `work` a column, for each input and output."""
     size, count, columns, stride = node.size, node.count, forms.head.shape[1], gathered.shape[1]
     weights, remainders = numbers[size:], work[5, :size]
@@ -263,7 +278,9 @@ def linear(forms: Forms, node: Any, args: Ints, numbers: Floats, shared: Any, ga
         for column in range(columns):
             gathered[j, column] = forms.head[args[j], column]
     interval_rules.linear(node, numbers, work[3], work[4], work)
-    multiply_transposed(forms.head[node.start], columns, weights, size, gathered, stride, size, count, columns)
+    multiply_transposed(
+        forms.head[node.start], columns, weights, size, gathered, stride, size, count, columns
+    )
     if width > 0:
         for j in range(count):
             copy_tail(forms, args[j], gathered[j, :width])

@@ -127,7 +127,9 @@ def follow(
 
 
 @inline
-def _expand(program: Program, forms: Forms, frames: Frames, region: Polytope, watch: Watch, scratch: Scratch) -> int:
+def _expand(
+    program: Program, forms: Forms, frames: Frames, region: Polytope, watch: Watch, scratch: Scratch
+) -> int:
     """Push the successors of the top frame."""
     job, code, trail = scratch.job[0], program.tape.code, scratch.trail
     parent = frames.order[job.height - 1]
@@ -161,7 +163,9 @@ def _expand(program: Program, forms: Forms, frames: Frames, region: Polytope, wa
                 return status
         elif alive:
             node = code[at]
-            slot, element = _advance(program, forms, node, element, job.forking, scratch.gathered, scratch.work)
+            slot, element = _advance(
+                program, forms, node, element, job.forking, scratch.gathered, scratch.work
+            )
             if slot < 0:
                 at, element = at + 1, -1
                 continue
@@ -233,7 +237,13 @@ def _advance(
 
 @inline
 def _observe(
-    program: Program, forms: Forms, region: Polytope, watch: Watch, scratch: Scratch, state: int, unforked: bool
+    program: Program,
+    forms: Forms,
+    region: Polytope,
+    watch: Watch,
+    scratch: Scratch,
+    state: int,
+    unforked: bool,
 ) -> tuple[int, int]:
     """Feed the atoms' truths to the monitor. Gives a status and the monitor's next state."""
     job = scratch.job[0]
@@ -256,7 +266,12 @@ def _observe(
     if job.letter < 0 or watch.moves[state, job.letter] == MISSING:
         return Status.WANTS_MOVE.value, FAILED
     after = np.int64(watch.moves[state, job.letter])
-    if after > PROVEN and unforked and job.terminated >= 0 and forms.values[program.state[job.terminated]].low > 0:
+    if (
+        after > PROVEN
+        and unforked
+        and job.terminated >= 0
+        and forms.values[program.state[job.terminated]].low > 0
+    ):
         if watch.rests[state, job.letter] == MISSING:
             return Status.WANTS_REST.value, FAILED
         if watch.rests[state, job.letter] == 1:
@@ -296,7 +311,11 @@ def _push(
     _record(forms, scratch)
     for k in range(len(watch.invariants)):
         i, corners = 0, watch.invariants[k]
-        while i < len(slots) and corners[0, i] <= values[slots[i]].low and values[slots[i]].high <= corners[1, i]:
+        while (
+            i < len(slots)
+            and corners[0, i] <= values[slots[i]].low
+            and values[slots[i]].high <= corners[1, i]
+        ):
             i += 1
         if i == len(slots) and watch.entries[monitor, k] != 0:
             job.monitor, job.invariant = monitor, k

@@ -76,7 +76,9 @@ def next_outcome(fork: Any, forms: Forms, region: Polytope, node: Any, args: Int
         elif compares:
             possible = _assume_comparison(forms, region, node.op, a, b, outcome == 1)
         elif node.op == Op.FLOOR:
-            possible = _assume(forms, region, a, 1.0, -outcome) and _assume(forms, region, a, -1.0, outcome + 1)
+            possible = _assume(forms, region, a, 1.0, -outcome) and _assume(
+                forms, region, a, -1.0, outcome + 1
+            )
         else:
             possible = _assume_leader(forms, region, node, args, int(outcome))
         if possible:
@@ -95,7 +97,9 @@ def _assume(forms: Forms, region: Polytope, slot: int, sign: float, offset: floa
 @inline
 def _assume_comparison(forms: Forms, region: Polytope, op: int, a: int, b: int, true: bool) -> bool:
     if op == Op.EQ:
-        return not true or (_assume_order(forms, region, a, b, False) and _assume_order(forms, region, b, a, False))
+        return not true or (
+            _assume_order(forms, region, a, b, False) and _assume_order(forms, region, b, a, False)
+        )
     lesser, greater = (a, b) if true else (b, a)
     return _assume_order(forms, region, lesser, greater, true == (op == Op.LT))
 

@@ -45,7 +45,7 @@ class Forms(NamedTuple):
 
 
 class Line(NamedTuple):
-    """centre + alpha * (a - a.centre) + beta * (b - b.centre) + kappa * (a's linear head) * (b's) +- error."""
+    """centre + alpha * (a - a.centre) + beta * (b - b.centre) + kappa * (a's linear head) (b's) +- error."""
 
     centre: float
     alpha: float
@@ -122,7 +122,12 @@ def combine(forms: Forms, slot: int, a: int, b: int, line: Line, low: float, hig
     head[0] = line.centre
     if line.kappa != 0:
         add_product(head, line.kappa, first, second, forms.primary)
-    size = abs(line.centre) + abs(alpha) * radius(x) + abs(beta) * radius(y) + abs(line.kappa) * x.linear * y.linear
+    size = (
+        abs(line.centre)
+        + abs(alpha) * radius(x)
+        + abs(beta) * radius(y)
+        + abs(line.kappa) * x.linear * y.linear
+    )
     carried = abs(alpha) * x.remainder + abs(beta) * y.remainder
     out.remainder = (line.error + carried + OWN_ROUNDING * size + TINY64) * SUM_GROWTH
 

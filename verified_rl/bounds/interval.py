@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from verified_rl.arrays import Bools, Floats, Ints, Truths
+from verified_rl.arrays import Floats, Ints
 from verified_rl.bounds.interval_rules import binary, linear, may_win, select, unary
 from verified_rl.compiled import inline, kernel
 from verified_rl.graph.concrete import is_binary
@@ -47,13 +47,6 @@ def unroll(problem: Problem, low: Floats, high: Floats, steps: int) -> Iterator[
         lows, highs = slot_bounds(problem.step, state=state, noise=noise)
         state = lows[following], highs[following]
         yield lows, highs
-
-
-def truths(low: Floats, high: Floats, strict: Bools) -> Truths:
-    """What bounds on their margins say of the atoms."""
-    true = np.where(strict, low > 0, low >= 0)
-    false = np.where(strict, high <= 0, high < 0)
-    return true.astype(np.int8) - false.astype(np.int8)
 
 
 @kernel

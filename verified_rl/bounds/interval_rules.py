@@ -60,7 +60,9 @@ def binary(op: int, single: bool, same: bool, a0: float, a1: float, b0: float, b
     elif op == Op.SUB:
         low, high = (0.0, 0.0) if same else (a0 - b1, a1 - b0)
     else:
-        p, q, r, s = (a0 * b0, a0 * b1, a1 * b0, a1 * b1) if op == Op.MUL else (a0 / b0, a0 / b1, a1 / b0, a1 / b1)
+        p, q, r, s = (
+            (a0 * b0, a0 * b1, a1 * b0, a1 * b1) if op == Op.MUL else (a0 / b0, a0 / b1, a1 / b0, a1 / b1)
+        )
         low, high = min(min(p, q), min(r, s)), max(max(p, q), max(r, s))
         if same:
             low = max(low, 0.0)
@@ -106,7 +108,9 @@ def unary(node: Any, low: float, high: float) -> Interval:
         lowest, highest = function_value(op, low), function_value(op, high)
     if node.single or op != Op.SQRT:  # IEEE rounds a square root correctly
         relative, absolute = error_model(op, node.single, 0)
-        lowest, highest = widened(lowest, highest, relative + 8 * UNIT64, absolute * (1 + 2.0**-2 * (not node.single)))
+        lowest, highest = widened(
+            lowest, highest, relative + 8 * UNIT64, absolute * (1 + 2.0**-2 * (not node.single))
+        )
     return within_image(op, node.single, lowest, highest)
 
 
@@ -170,7 +174,9 @@ def linear(node: Any, numbers: Floats, low: Floats, high: Floats, out: Floats) -
 
 
 @vector_loop
-def _accumulate(weights: Floats, low: float, high: float, middle: Floats, radius: Floats, magnitude: Floats) -> None:
+def _accumulate(
+    weights: Floats, low: float, high: float, middle: Floats, radius: Floats, magnitude: Floats
+) -> None:
     centre, half, largest = 0.5 * (low + high), 0.5 * (high - low), max(abs(low), abs(high))
     for i in range(len(weights)):
         middle[i] += weights[i] * centre

@@ -11,7 +11,9 @@ from verified_rl.bounds.forms import absolute_sum, add_product
 from verified_rl.compiled import inline, routine
 
 MOST_CONSTRAINTS = 32
-_ROUNDING = 1e-13  # relative to the sum of the terms' sizes; far above that of the few hundred operations here
+_ROUNDING = (
+    1e-13  # relative to the sum of the terms' sizes; far above that of the few hundred operations here
+)
 _THINNEST = 1e-5  # so that a change of symbols stays well conditioned
 _PADDING = 1e-9
 
@@ -144,11 +146,18 @@ def refit(region: Polytope, rows: Floats) -> int:
     The constraints over the new symbols go to `rows`. Gives their number, or -1 if the region is empty.
     """
     size, change, count = region.primary, region.change, region.count[0]
-    middles, halves, probe, newest = region.vectors[5], region.vectors[6], region.heads[0], region.rows[count - 1]
+    middles, halves, probe, newest = (
+        region.vectors[5],
+        region.vectors[6],
+        region.heads[0],
+        region.rows[count - 1],
+    )
     axis, along = 0, 0.0
     for i in range(size + 1):  # the range of each symbol, then of the newest constraint's normal
         for column in range(len(probe)):
-            probe[column] = (newest[column] if 1 <= column <= size else 0.0) if i == size else 1.0 * (column == 1 + i)
+            probe[column] = (
+                (newest[column] if 1 <= column <= size else 0.0) if i == size else 1.0 * (column == 1 + i)
+            )
         low, high = -highest(region, probe, -1.0), highest(region, probe, 1.0)
         if low > high:
             return -1
@@ -183,7 +192,9 @@ def refit(region: Polytope, rows: Floats) -> int:
     _change_quadratic_columns(change, size)
 
     kept = 0
-    for k in range(count - 1, -1, -1):  # the newest first, since the oldest are dropped when there are too many
+    for k in range(
+        count - 1, -1, -1
+    ):  # the newest first, since the oldest are dropped when there are too many
         if kept < MOST_CONSTRAINTS - 8:
             error = substitute(region, region.rows[k], rows[kept])
             rows[kept, 0] += error

@@ -51,7 +51,9 @@ def node_error(node: Node, magnitude: ArrayLike) -> Floats:
     if node.op == Op.SLACK:
         relative, absolute = node.relative, node.absolute
     else:
-        relative, absolute = error_model(int(node.op), bool(node.single), len(node.args[0]) if node.args else 0)
+        relative, absolute = error_model(
+            int(node.op), bool(node.single), len(node.args[0]) if node.args else 0
+        )
     if node.weight is not None and node.bias is not None:
         size = np.abs(node.weight) @ size + np.abs(node.bias)
     return (relative * size + absolute) * (1 + 1e-6) if relative else np.full(size.shape, absolute)

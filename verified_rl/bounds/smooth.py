@@ -48,7 +48,9 @@ def parabola(op: int, middle: float, reach: float) -> Parabola:
 def _derivatives(op: int, x: float, reach: float) -> tuple[float, float, float, float, float, float]:
     """The value and four derivatives at x, and a bound on the fifth within `reach` of it."""
     if op == Op.TANH or op == Op.SIGMOID or op == Op.SOFTPLUS:
-        rate = 1.0 if op == Op.TANH else 0.5  # sigmoid(x) = (1 + tanh(x / 2)) / 2, and softplus is its integral
+        rate = (
+            1.0 if op == Op.TANH else 0.5
+        )  # sigmoid(x) = (1 + tanh(x / 2)) / 2, and softplus is its integral
         t = 1.0 - 2.0 / (1.0 + math.exp(min(2.0 * rate * x, 700.0)))
         s, r = 1.0 - t * t, rate * reach
         # tanh' = s, and s grows by at most exp(2 r). The fourth derivative is at most 8 s, the fifth 16 s.

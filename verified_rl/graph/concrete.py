@@ -102,7 +102,9 @@ def _execute(tape: Tape, node: Any, values: Floats, gathered: Floats) -> None:
         for i in range(count):
             _copy(gathered[i], values[args[i]])
         weight = numbers[node.size :]
-        multiply_transposed(values[node.start], lanes, weight, node.size, gathered, lanes, node.size, count, lanes)
+        multiply_transposed(
+            values[node.start], lanes, weight, node.size, gathered, lanes, node.size, count, lanes
+        )
     for i in range(node.size):
         out = values[node.start + i]
         if op == Op.CONST:

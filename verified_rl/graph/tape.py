@@ -83,7 +83,9 @@ def _flatten(graph: Graph) -> Tape:
                 number_count += array.size
     widest = max((max(node.weight.shape) for node in nodes if node.weight is not None), default=1)
     code = np.array(rows, dtype=INSTRUCTION)
-    return Tape(code, np.concatenate(indices), np.concatenate(numbers), first_output_end, len(producer), widest)
+    return Tape(
+        code, np.concatenate(indices), np.concatenate(numbers), first_output_end, len(producer), widest
+    )
 
 
 def _schedule(sources: list[list[set[int]]], roots: list[list[int]]) -> tuple[list[int], int]:

@@ -10,7 +10,9 @@ WORK_PER_SECOND = 50_000
 
 
 class Budget:
-    def __init__(self, seconds: float = math.inf, work: float = math.inf, parent: Budget | None = None) -> None:
+    def __init__(
+        self, seconds: float = math.inf, work: float = math.inf, parent: Budget | None = None
+    ) -> None:
         self.deadline = time.monotonic() + seconds
         self.work = work
         self.spent = 0.0

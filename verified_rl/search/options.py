@@ -40,11 +40,15 @@ class Options:
         if not _is_positive(self.timeout):
             raise VerifiedRLError(f"timeout is {self.timeout!r}: give a positive number of seconds")
         if self.budget is not None and not (_is_positive(self.budget) and self.budget < math.inf):
-            raise VerifiedRLError(f"budget is {self.budget!r}: give a positive amount of work, such as 50_000")
+            raise VerifiedRLError(
+                f"budget is {self.budget!r}: give a positive amount of work, such as 50_000"
+            )
         if self.workers is not None and not (
             _is_positive(self.workers, numbers.Integral) and self.workers <= _MOST_WORKERS
         ):
-            raise VerifiedRLError(f"workers is {self.workers!r}: give a whole number from 1 to {_MOST_WORKERS}")
+            raise VerifiedRLError(
+                f"workers is {self.workers!r}: give a whole number from 1 to {_MOST_WORKERS}"
+            )
         if self.ray is not None and not (isinstance(self.ray, str) and self.ray):
             raise VerifiedRLError(f"ray is {self.ray!r}: give a cluster's address, or 'local' to start one")
         check_choice(self.solver)
