@@ -1,0 +1,56 @@
+"""A policy at one moment of its training."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import pickle
+from dataclasses import dataclass
+
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from verified_rl.errors import VerifiedRLError
+from verified_rl.loop.system import System
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The bytes of a saved model, and of its `VecNormalize` if it has one."""
+
+    model: bytes
+    statistics: bytes | None
+
+    @classmethod
+    def of(cls, model: BaseAlgorithm) -> Checkpoint:
+        archive = io.BytesIO()
+        try:
+            model.save(archive)
+        except Exception as error:
+            raise VerifiedRLError(f"the model cannot be saved ({error!r}): make `model.save` work") from error
+        normalizer = model.get_vec_normalize_env()
+        return cls(archive.getvalue(), None if normalizer is None else pickle.dumps(normalizer))
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What is verified and what would be saved are taken together, so they cannot differ."""
+
+    timesteps: int
+    system: System | Exception
+    """The closed loop, or what kept it from being traced."""
+    checkpoint: Checkpoint | None = None
+    training_reward: float | None = None
+    final: bool = False
+
+
+def training_reward(model: BaseAlgorithm) -> float | None:
+    """The mean return of the latest training episodes."""
+    returns = [episode["r"] for episode in model.ep_info_buffer or ()]
+    return float(sum(returns) / len(returns)) if returns else None
+
+
+def weights_digest(model: BaseAlgorithm) -> str:
+    digest = hashlib.sha256()
+    for weight in model.policy.parameters():
+        digest.update(weight.detach().cpu().double().numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,213 @@
+"""The callback that proves specs of a policy while it trains."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EvalCallback
+
+from verified_rl.callbacks import dashboard
+from verified_rl.callbacks.contest import Contest
+from verified_rl.callbacks.exam import Exam, Specs, one_line
+from verified_rl.callbacks.ranking import Priorities, Ranking, Standing
+from verified_rl.callbacks.rounds import BackgroundRounds, Rounds
+from verified_rl.callbacks.snapshot import Checkpoint, Snapshot, training_reward, weights_digest
+from verified_rl.errors import VerifiedRLError
+from verified_rl.storage import PathLike
+
+log = logging.getLogger("verified_rl")
+
+
+class VerificationCallback(BaseCallback):
+    """Verify the policy now and then and at the end, and keep the checkpoint of which most is proven.
+
+    Bad input raises when training starts. A later failure is logged, and training goes on.
+
+    :param specs: A dict of specs by name, a list of specs, or one.
+    :param verify_every: Timesteps between rounds, summed over all environments.
+    :param timeout: Seconds for each spec in each round.
+    :param log_path: The folder for `verifications.jsonl`.
+    :param best_model_save_path: The folder for `best_model.zip`, with its statistics and results.
+    :param background: Verify in another process, while training goes on.
+    :param priorities: Names of specs, the most important first, or a number for each.
+    :param key: Replaces the ranking: a function of a `Standing`, larger for better ones.
+    :param n_eval_episodes: Episodes for the reward that breaks ties; 0 uses the training episodes.
+    :param callback_on_new_best: Is called after each new best checkpoint, and may end the training.
+    :param callback_after_verify: Likewise, after every round.
+    :param env: The environment to verify in, if not the one that the model trains in.
+    :param verbose: 1 prints a line for each spec in each round.
+    :param options: Those of `verify`, such as `initial`, `budget` and `workers`.
+    """
+
+    def __init__(
+        self,
+        specs: Specs,
+        verify_every: int = 10_000,
+        *,
+        timeout: float = 10,
+        log_path: PathLike | None = None,
+        best_model_save_path: PathLike | None = None,
+        background: bool = False,
+        priorities: Priorities | None = None,
+        key: Callable[[Standing], Any] | None = None,
+        n_eval_episodes: int = 5,
+        callback_on_new_best: BaseCallback | None = None,
+        callback_after_verify: BaseCallback | None = None,
+        env: Any = None,
+        verbose: int = 1,
+        **options: Any,
+    ) -> None:
+        super().__init__(verbose)
+        if not (isinstance(verify_every, Real) and verify_every >= 1):
+            raise VerifiedRLError(f"verify_every is {verify_every!r}: give a positive number of timesteps")
+        self._exam = Exam.of(specs, n_eval_episodes, {**options, "timeout": timeout})
+        self._ranking = Ranking(self._exam.specs, priorities, key)
+        self._env = env
+        self.verify_every = verify_every
+        self.log_path = log_path
+        self.best_model_save_path = best_model_save_path
+        self.background = background
+        self.callback_on_new_best = callback_on_new_best
+        self.callback_after_verify = callback_after_verify
+        for child in self._children:
+            if not isinstance(child, BaseCallback):
+                raise VerifiedRLError(f"{child!r:.80} is not a callback: give one like StopTrainingOnProof()")
+        self.best: Standing | None = None
+        """The best checkpoint so far, a resumed run's earlier one included."""
+        self.last: Standing | None = None
+        """The latest round."""
+        self._rounds: Rounds | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._exam.specs)
+
+    @property
+    def best_mean_reward(self) -> float:
+        """The best checkpoint's reward, by the name that SB3's stopping callbacks look for."""
+        return float("-inf") if self.best is None or self.best.reward is None else self.best.reward
+
+    @property
+    def _children(self) -> list[BaseCallback]:
+        return [each for each in (self.callback_on_new_best, self.callback_after_verify) if each is not None]
+
+    @property
+    def _verified_env(self) -> Any:
+        return self.training_env if self._env is None else self._env
+
+    def _init_callback(self) -> None:
+        for child in self._children:
+            child.parent = self
+            child.init_callback(self.model)
+
+    def update_child_locals(self, locals_: dict[str, Any]) -> None:
+        for child in self._children:
+            child.update_locals(locals_)
+
+    def _on_training_start(self) -> None:
+        if self._rounds:  # an earlier `learn` was cut off
+            self._rounds.close()
+        for child in self._children:
+            child.on_training_start(self.locals, self.globals)
+        self._refuse_shared_folder(self.locals.get("callback"))
+        system = self._exam.prepare(self.model, self._verified_env)
+        self._ranking.check(self._exam.rehearse(system))
+        if self.best_model_save_path is not None:
+            Checkpoint.of(self.model)
+
+        self._contest = Contest(self._exam, self._ranking, self.log_path, self.best_model_save_path)
+        if self.best_model_save_path is None:
+            self._contest.best = self.best
+        rival = self._contest.resume(self._verified_env, system)
+        self.best = self._contest.best
+        seeds = self._contest.counterexamples()
+        self._rounds = (
+            BackgroundRounds(self._exam, seeds, system) if self.background else Rounds(self._exam, seeds)
+        )
+        self._periods = self.num_timesteps // self.verify_every
+        self._taken: tuple[int, str] | None = None
+        self._goes_on = True
+        if rival:
+            self._rounds.submit(rival)
+            self._collect(wait=True)
+
+    def _on_step(self) -> bool:
+        if (periods := self.num_timesteps // self.verify_every) > self._periods:
+            self._periods = periods
+            self._submit(final=False)
+        self._collect(wait=False)
+        return self._goes_on
+
+    def _on_training_end(self) -> None:
+        assert self._rounds
+        try:
+            if self._taken != (self.model.num_timesteps, weights_digest(self.model)):
+                self._submit(final=True)
+            self._collect(wait=True)
+        finally:
+            self._rounds.close()
+            self._rounds = None
+        for child in self._children:
+            child.on_training_end()
+
+    def _submit(self, final: bool) -> None:
+        assert self._rounds
+        timesteps = self.model.num_timesteps
+        self._taken = timesteps, weights_digest(self.model)
+        try:
+            system = self._exam.prepare(self.model, self._verified_env)
+            checkpoint = None if self.best_model_save_path is None else Checkpoint.of(self.model)
+            snapshot = Snapshot(timesteps, system, checkpoint, training_reward(self.model), final)
+        except Exception as error:
+            snapshot = Snapshot(timesteps, error, final=final)
+        self._rounds.submit(snapshot)
+
+    def _collect(self, wait: bool) -> None:
+        assert self._rounds
+        for snapshot, standing in self._rounds.finished(wait):
+            self.last = standing
+            if standing.error:
+                log.warning("verification failed at %d timesteps: %s", snapshot.timesteps, standing.error)
+            with _survived("write the log"):
+                self._contest.enter(snapshot, standing)
+            is_best = self._contest.best is not self.best
+            self.best = self._contest.best
+            self._show(standing, is_best)
+            for child in (self.callback_on_new_best if is_best else None, self.callback_after_verify):
+                if child is not None and not child.on_step():
+                    self._goes_on = False
+
+    def _show(self, standing: Standing, is_best: bool) -> None:
+        assert self._rounds
+        with _survived("write to the logger"):
+            if self.verbose:
+                print(dashboard.summary(standing, is_best), flush=True)
+            others = {"verify/skipped_rounds": self._rounds.skipped} if self.background else {}
+            dashboard.show_values(self.logger, standing, others)
+        with _survived("draw the pictures"):
+            dashboard.show_pictures(self.logger, standing)
+
+    def _refuse_shared_folder(self, other: Any) -> None:
+        if isinstance(other, CallbackList):
+            for each in other.callbacks:
+                self._refuse_shared_folder(each)
+        elif isinstance(other, EvalCallback | VerificationCallback) and other is not self:
+            ours, theirs = self.best_model_save_path, other.best_model_save_path
+            if ours is not None and theirs is not None and Path(ours).resolve() == Path(theirs).resolve():
+                raise VerifiedRLError(
+                    f"{type(other).__name__} would overwrite the verified best_model.zip in {ours}: "
+                    "give each callback a best_model_save_path of its own"
+                )
+
+
+@contextmanager
+def _survived(task: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        log.warning("verification could not %s: %s", task, one_line(error))
