@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from verified_rl.errors import VerifiedRLError
 from verified_rl.serialization import check_version, from_plain, to_plain
 from verified_rl.wording import describe
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 
@@ -84,6 +87,12 @@ class Result:
 
     def __str__(self) -> str:
         return describe(self)
+
+    def plot(self) -> Figure:
+        """The map of the initial set beside the proven tube and the counterexample. A notebook shows it."""
+        from verified_rl.report.figures import overview_figure
+
+        return overview_figure(self)
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute under its own name, and the format's `version`, ready for strict JSON."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import secrets
+import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -30,6 +31,16 @@ def write_atomically(path: PathLike, content: bytes) -> None:
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse now, before long work, a file that could not be written after it."""
+    target = Path(path)
+    with _explained("write", target):
+        if target.is_dir():
+            raise IsADirectoryError("it is a folder, so add a file's name")
+        nearest = next(folder for folder in target.absolute().parents if folder.exists())
+        tempfile.TemporaryFile(dir=nearest).close()
 
 
 def append_record(path: PathLike, record: Mapping[str, Any]) -> None:

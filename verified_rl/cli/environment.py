@@ -1,44 +1,97 @@
-"""Makes the environment that `--env` names."""
+"""Makes the environment that `--env` and the options around it describe."""
 
 from __future__ import annotations
 
-import functools
-import importlib
+import ast
 import re
-import sys
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import gymnasium
+import numpy as np
+
+from verified_rl.cli.imports import find, import_source
+from verified_rl.cli.settings import Settings
 from verified_rl.errors import VerifiedRLError
+from verified_rl.extras import require
 
 
-def make_environment(name: str, keywords: Mapping[str, Any]) -> Any:
-    """From a Gymnasium id, or from `module:Name` or `file.py:Name`: a class, a factory or an instance."""
-    import gymnasium
+def make_environment(settings: Settings) -> Any:
+    if not settings.env:
+        raise VerifiedRLError("there is no environment: give --env, such as --env Pendulum-v1")
+    with blamed(f"--env {settings.env}"):
+        env = _made(settings.env, settings.env_kwargs)
+    if settings.state:
+        from verified_rl.envs import Verifiable
 
+        env = Verifiable(env, state=list(settings.state), initial=settings.initial)
+    if settings.observe:
+        with blamed(f"--observe {','.join(settings.observe)}"):
+            env = _observing(env, settings.observe)
+    for wrapper in settings.wrappers:
+        with blamed(f"--wrapper {wrapper}"):
+            env = _wrapped(env, wrapper)
+    return env
+
+
+def _made(name: str, keywords: Mapping[str, Any]) -> Any:
     source, _, attribute = name.rpartition(":")
+    if source:
+        import_source(source)  # which may register the id that follows
+    elif re.fullmatch(r"simple\w*_v\d+", name):
+        return require(f"mpe2.{name}").parallel_env(**keywords)
+    if not source or attribute in gymnasium.registry or not re.fullmatch(r"[\w.]+", attribute):
+        return gymnasium.make(attribute, **keywords)
+    found = find(name)
+    if keywords and not callable(found):
+        raise TypeError("it is an instance already, and takes no --env-kwargs")
+    return found(**keywords) if callable(found) else found
+
+
+def _observing(env: Any, words: Sequence[str]) -> Any:
+    indices, space = np.array([int(word) for word in words]), env.observation_space
+    if not isinstance(space, gymnasium.spaces.Box):
+        raise TypeError("only a Box observation has entries to pick")
+    part = gymnasium.spaces.Box(space.low[indices], space.high[indices], dtype=space.dtype.type)
+    return gymnasium.wrappers.TransformObservation(env, lambda observation: observation[indices], part)
+
+
+def _wrapped(env: Any, text: str) -> Any:
+    """`Name` or `Name(arguments)`. The arguments are literals: no code is run."""
+    name, bracket, rest = text.partition("(")
     try:
-        module = _imported(source) if source else None
-        if module is None or attribute in gymnasium.registry or not re.fullmatch(r"[\w.]+", attribute):
-            return gymnasium.make(attribute, **keywords)
-        found = functools.reduce(getattr, attribute.split("."), module)
-        if keywords and not callable(found):
-            raise TypeError("it is an instance already, and takes no --env-kwargs")
-        return found(**keywords) if callable(found) else found
+        call: Any = ast.parse(f"wrapper{bracket}{rest}" if bracket else "wrapper()", mode="eval").body
+        arguments = [ast.literal_eval(each) for each in call.args]
+        keywords = {each.arg: ast.literal_eval(each.value) for each in call.keywords}
+    except (AttributeError, SyntaxError, ValueError):
+        raise ValueError("write a name with plain values, such as FrameStackObservation(4)") from None
+    wrapper = _wrapper_named(name.strip())
+    if any(kind.__name__ == "VecEnvWrapper" for kind in getattr(wrapper, "__mro__", ())):
+        from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
+
+        single = env
+        env = env if isinstance(env, VecEnv) else DummyVecEnv([lambda: single])
+    return wrapper(env, *arguments, **keywords)
+
+
+def _wrapper_named(name: str) -> Any:
+    if ":" in name:
+        return find(name)
+    if name == "VecNormalize":
+        raise ValueError("a new VecNormalize has no statistics; give the trained ones with --vecnormalize")
+    if name.startswith("Vec"):
+        return find(f"stable_baselines3.common.vec_env:{name}")
+    if re.fullmatch(r"\w+_v\d+", name):
+        return getattr(require("supersuit"), name)
+    return getattr(gymnasium.wrappers, name)
+
+
+@contextmanager
+def blamed(option: str) -> Iterator[None]:
+    try:
+        yield
     except VerifiedRLError:
         raise
     except (Exception, SystemExit) as error:
-        raise VerifiedRLError(f"cannot make --env {name}: {type(error).__name__}: {error}") from error
-
-
-def _imported(source: str) -> Any:
-    is_file = source.endswith(".py")
-    if is_file and not Path(source).is_file():
-        raise FileNotFoundError(f"there is no file {source}")
-    sys.path.insert(0, str(Path(source).resolve().parent if is_file else Path.cwd()))
-    importlib.invalidate_caches()
-    module = importlib.import_module(Path(source).stem if is_file else source)
-    if is_file and Path(module.__file__ or "").resolve() != Path(source).resolve():
-        raise ImportError(f"another module is called {module.__name__} too, so rename the file")
-    return module
+        raise VerifiedRLError(f"cannot make {option}: {type(error).__name__}: {error}") from error

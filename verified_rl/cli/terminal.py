@@ -51,25 +51,22 @@ def held_notes() -> Iterator[Iterable[str]]:
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
-    """On a terminal, a bar from the first report of the share that is done until the end."""
+    """On a terminal, a bar that is gone at the end. It pulses until it is told the share that is done."""
+    if not sys.stderr.isatty():
+        yield lambda share: None
+        return
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TimeElapsedColumn
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-    columns = SpinnerColumn(), label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    bar = Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4)
-    task = bar.add_task(label, total=1, start=False)
-
-    def advance(share: float) -> None:
-        if sys.stderr.isatty():
-            bar.start()
-            bar.start_task(task)
-            bar.update(task, completed=share)
-
-    try:
-        yield advance
-    finally:
-        if bar.live.is_started:
-            bar.stop()
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
+    with Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
+        task = bar.add_task(printable(label), total=None)
+        yield lambda share: bar.update(task, total=1, completed=share)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

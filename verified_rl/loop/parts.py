@@ -85,6 +85,10 @@ class RealPlant(ABC):
     def state(self) -> Mapping[str, float]:
         """The present state, hidden variables included."""
 
+    def render(self) -> Any:
+        """The present state as an array of pixels, if the environment was made with `render_mode="rgb_array"`."""
+        return None
+
     def play(
         self, act: Callable[[Mapping[str, Any]], Mapping[str, Any]], seed: int, limit: int
     ) -> float | None:

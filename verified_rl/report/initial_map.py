@@ -23,7 +23,12 @@ def draw_map(axes: Axes, result: Result) -> None:
     if run := result.counterexample:
         start = [run.initial[name] for name in flat.names] + [0.5, 0.5]
         (legend["counterexample"],) = axes.plot(
-            *start[:2], "X", color=COLOURS[Verdict.VIOLATED], markersize=11, markeredgecolor="white", clip_on=False
+            *start[:2],
+            "X",
+            color=COLOURS[Verdict.VIOLATED],
+            markersize=11,
+            markeredgecolor="white",
+            clip_on=False,
         )
     labels = [f"initial {name}" for name in flat.names] + ["", ""]
     dress(axes, "\n".join([labels[0], *_caption(result, flat)]).strip(), labels[1])
@@ -58,6 +63,10 @@ def _caption(result: Result, flat: Projection) -> list[str]:
         return [f"the one start: {assignments({name: low for name, (low, _) in result.initial.items()})}"]
     lines = [] if result.verdict is Verdict.HOLDS else [f"at least {percent(result.proven_share)} proven"]
     if flat.hidden:
-        others = " and ".join(flat.hidden) if len(flat.hidden) <= 2 else counted(len(flat.hidden), "other variable")
+        others = (
+            " and ".join(flat.hidden)
+            if len(flat.hidden) <= 2
+            else counted(len(flat.hidden), "other variable")
+        )
         lines.append(f"each point covers all values of {others}")
     return lines

@@ -42,7 +42,9 @@ def project(result: Result) -> Projection:
     share = np.zeros([len(each) - 1 for each in edges])
     doubtful, violated = np.zeros(share.shape, bool), np.zeros(share.shape, bool)
     for index, cell in enumerate(cells):
-        tiles = tuple(slice(*at.searchsorted(spans[name][index])) for name, at in zip(names, edges, strict=True))
+        tiles = tuple(
+            slice(*at.searchsorted(spans[name][index])) for name, at in zip(names, edges, strict=True)
+        )
         share[tiles] += depth[index] * (cell.verdict is Verdict.HOLDS)
         doubtful[tiles] |= cell.verdict is not Verdict.HOLDS
         violated[tiles] |= cell.verdict is Verdict.VIOLATED

@@ -40,7 +40,10 @@ class Picture(Figure):
 
     def announce(self, result: Result) -> None:
         lines = textwrap.wrap(
-            f"{result.verdict.name}: {result.spec}", int(self.get_figwidth() * 10), max_lines=2, placeholder=" …"
+            f"{result.verdict.name}: {result.spec}",
+            int(self.get_figwidth() * 10),
+            max_lines=2,
+            placeholder=" …",
         )
         self.suptitle("\n".join(lines), color=COLOURS[result.verdict], fontsize=11, weight="bold", **LITERAL)
 

@@ -63,7 +63,9 @@ def _draw_panel(axes: Axes, result: Result, name: str, values: Floats) -> dict[s
     drawn: dict[str, Artist] = {}
     if len(bounds):
         # An unbounded side runs off the picture.
-        edges = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).clip(low - 9 * margin, high + 9 * margin)
+        edges = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).clip(
+            low - 9 * margin, high + 9 * margin
+        )
         steps = np.arange(len(bounds))
         label = "proven bounds" if result.verdict is Verdict.HOLDS else "bounds from proven starts"
         drawn[label] = axes.fill_between(
@@ -76,7 +78,9 @@ def _draw_panel(axes: Axes, result: Result, name: str, values: Floats) -> dict[s
         marked = None if len(values) <= 40 else [0, -1]
         (drawn["counterexample"],) = axes.plot(values, "o-", color=red, markersize=3, markevery=marked)
         if run.loop is not None:
-            drawn["repeats for ever"] = axes.axvspan(run.loop, len(run.states) - 1, color=VIOLATED_FILL, zorder=0)
+            drawn["repeats for ever"] = axes.axvspan(
+                run.loop, len(run.states) - 1, color=VIOLATED_FILL, zorder=0
+            )
         if run.trap and name in run.trap.box:
             last = len(run.states) - 1
             drawn["trap"] = axes.vlines(last, *run.trap.box[name], color=VIOLATED_FILL, linewidth=9, zorder=1)

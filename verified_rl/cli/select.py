@@ -1,0 +1,64 @@
+"""`verified-rl select`"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from verified_rl.callbacks.ranking import Ranking, Standing
+from verified_rl.cli.environment import make_environment
+from verified_rl.cli.outcome import Outcome, Status, as_json
+from verified_rl.cli.settings import Settings
+from verified_rl.cli.terminal import progress_bar, table
+from verified_rl.result import Result, Verdict
+from verified_rl.wording import one_line, percent
+
+
+def run(arguments: Namespace) -> Outcome:
+    settings = Settings.of(arguments)
+    question = settings.question()
+    ranking = Ranking(settings.specs, settings.priorities)
+    given = arguments.checkpoints
+    with progress_bar("verifying checkpoints") as advance:
+        from verified_rl.callbacks.selection import rank_checkpoints
+
+        standings = rank_checkpoints(
+            given[0] if len(given) == 1 and not Path(given[0]).is_file() else given,
+            make_environment(settings),
+            settings.specs,
+            priorities=settings.priorities,
+            n_eval_episodes=settings.episodes,
+            vecnormalize=settings.vecnormalize,
+            progress=lambda done, total: advance(done / total),
+            **question,
+        )
+    status = Status.of([result.verdict for result in standings[0].results.values()])
+    if arguments.json:
+        return Outcome(as_json([standing.to_dict() for standing in standings]), status)
+    return Outcome(_text(standings, list(settings.specs), ranking), status)
+
+
+def _text(standings: Sequence[Standing], names: list[str], ranking: Ranking) -> str:
+    ranked = [each for each in standings if not each.error]
+    rows = [
+        [
+            rank,
+            each.path,
+            "" if each.timesteps is None else f"{each.timesteps:,}",
+            *(_cell(each.results[name]) for name in names),
+            "" if each.reward is None else f"{each.reward:.1f}",
+        ]
+        for rank, each in enumerate(ranked, 1)
+    ]
+    remarks = [f"not ranked: {each.path}: {each.error}" for each in standings if each.error]
+    if len(ranked) > 1:
+        remarks.insert(0, f"best: {ranked[0].path}. {ranking.explain(ranked[0], ranked[1])}")
+    grid = table(["", "checkpoint", "timesteps", *names, "reward"], rows)
+    return "\n".join([grid, "", *map(one_line, remarks)]).rstrip()
+
+
+def _cell(result: Result) -> str:
+    if result.verdict is Verdict.HOLDS:
+        return result.verdict.value
+    return f"{result.verdict.value} ({percent(result.proven_share)} proven)"
