@@ -129,13 +129,17 @@ def total(parts: Iterable[Expression]) -> Expression:
     return weighted_sum((1.0, part) for part in parts)
 
 
-def affine_map(weight: Floats, bias: Floats, inputs: Sequence[Expression], errors: Floats) -> list[Expression]:
+def affine_map(
+    weight: Floats, bias: Floats, inputs: Sequence[Expression], errors: Floats
+) -> list[Expression]:
     """`weight @ inputs + bias`, give or take `errors`: a `weighted_sum` for each row, by matrix products."""
     variables = np.array(sorted({variable for x in inputs for variable in x.terms}), dtype=np.int64)
     matrix = np.zeros((len(inputs), len(variables)))
     for row, x in zip(matrix, inputs, strict=True):
         row[np.searchsorted(variables, list(x.terms))] = list(x.terms.values())
-    base, low, high, radius, size = np.array([(x.constant, x.low, x.high, x.radius, x.size) for x in inputs]).T
+    base, low, high, radius, size = np.array(
+        [(x.constant, x.low, x.high, x.radius, x.size) for x in inputs]
+    ).T
     absolute, rounding = np.abs(weight), (len(inputs) + 4) * EPSILON
     above, below = np.maximum(weight, 0), np.minimum(weight, 0)
     pad = errors + rounding * (absolute @ np.maximum(-low, high) + np.abs(bias) + errors)

@@ -12,7 +12,9 @@ import numpy as np
 from verified_rl.milp.program import FEASIBILITY, Program, Solution, Status
 from verified_rl.search.budget import Budget
 
-_GRACE = 0.3  # seconds past the deadline, after which a solver that has not looked at its clock is left behind
+_GRACE = (
+    0.3  # seconds past the deadline, after which a solver that has not looked at its clock is left behind
+)
 _Ended = highspy.HighsModelStatus
 _STATUSES = {
     _Ended.kOptimal: Status.OPTIMAL,
@@ -101,4 +103,6 @@ def _solution(highs: highspy.Highs, program: Program) -> Solution:
     if status != Status.OPTIMAL or not found:
         return Solution(Status.TROUBLE if status == Status.OPTIMAL else status, values)
     # `mip_dual_bound` reads 0 for a pure LP, and after a failed run.
-    return Solution(status, values, -(info.mip_dual_bound if program.integer.any() else info.objective_function_value))
+    return Solution(
+        status, values, -(info.mip_dual_bound if program.integer.any() else info.objective_function_value)
+    )

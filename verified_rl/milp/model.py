@@ -44,7 +44,11 @@ class Model:
 
     @property
     def statistics(self) -> dict[str, float]:
-        return {"binaries": sum(self._integer), "variables": len(self._low), "constraints": len(self._row_low)}
+        return {
+            "binaries": sum(self._integer),
+            "variables": len(self._low),
+            "constraints": len(self._row_low),
+        }
 
     def copy(self) -> Model:
         """A model that can be added to without changing this one."""

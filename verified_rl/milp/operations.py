@@ -148,7 +148,9 @@ class Operations:
     def _product(self, x: Expression, y: Expression) -> Value:
         for factor, other in (x, y), (y, x):
             if not factor.terms:
-                return Value((other * factor.constant).widened(factor.radius * other.magnitude * (1 + EPSILON)))
+                return Value(
+                    (other * factor.constant).widened(factor.radius * other.magnitude * (1 + EPSILON))
+                )
         if (x.high - x.low) * y.magnitude + (y.high - y.low) * x.magnitude > 4 * WIDEST:
             return UNDEFINED
         few, other = sorted((x, y), key=_case_count)

@@ -44,7 +44,9 @@ CURVES = {
     Op.COS: Curve("cos", np.cos, lambda near, top: 1.0, (-1, 1)),
     Op.TANH: Curve("tanh", np.tanh, lambda near, top: np.minimum(0.77, 8 * np.exp(-2 * near))),
     Op.SIGMOID: Curve("sigmoid", special.expit, lambda near, top: np.minimum(0.1, np.exp(-near))),
-    Op.SOFTPLUS: Curve("softplus", lambda x: np.logaddexp(0, x), lambda near, top: np.minimum(0.25, np.exp(-near))),
+    Op.SOFTPLUS: Curve(
+        "softplus", lambda x: np.logaddexp(0, x), lambda near, top: np.minimum(0.25, np.exp(-near))
+    ),
     Op.ATAN: Curve("atan", np.arctan, lambda near, top: np.minimum(0.65, 2 / near**3)),
     Op.ERF: Curve("erf", special.erf, lambda near, top: np.minimum(0.97, 2 * np.exp(-(near**2) / 2))),
 }

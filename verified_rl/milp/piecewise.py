@@ -60,7 +60,9 @@ def select(model: Model, condition: Expression, a: Expression, b: Expression) ->
     """`a` where the 0/1 `condition` is 1, else `b`."""
     if condition.is_constant or a is b:
         return a if condition.low else b
-    result = (b + _gated(model, condition, model.tightened(a - b))).narrow(min(a.low, b.low), max(a.high, b.high))
+    result = (b + _gated(model, condition, model.tightened(a - b))).narrow(
+        min(a.low, b.low), max(a.high, b.high)
+    )
     if a.choices is not None and b.choices is not None and len(a.choices) + len(b.choices) <= MOST_CHOICES:
         result.among(np.concatenate([a.choices, b.choices]))
     return result

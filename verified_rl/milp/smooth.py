@@ -78,7 +78,9 @@ class EnclosedCurve:
         for fill, (entered, passed) in zip(fills, pairwise(gates), strict=True):
             model.constrain(fill - entered, high=0)
             model.constrain(passed - fill, high=0)
-        return [_Segment(p, fill, *ends) for p, fill, ends in zip(pieces, fills, pairwise(gates), strict=True)]
+        return [
+            _Segment(p, fill, *ends) for p, fill, ends in zip(pieces, fills, pairwise(gates), strict=True)
+        ]
 
     def _range(self) -> tuple[float, float]:
         if self.curve.image is None:
@@ -115,6 +117,7 @@ class EnclosedProduct:
 
     def __init__(self, model: Model, x: Expression, y: Expression, precision: float | None) -> None:
         self._model = model
+        self.low, self.high = (x.low, y.low), (x.high, y.high)
         (x0, x_reach), (y0, y_reach) = _centre_and_reach(x.low, x.high), _centre_and_reach(y.low, y.high)
         self.scale = x_reach * y_reach
         self.squares: list[EnclosedCurve] = []

@@ -113,14 +113,22 @@ class Unrolling:
             margins = self._steps[step].output("margins") if step < len(self._steps) else []
             for name, value in zip([*map(repr, system.state_names), *atoms], state + margins, strict=False):
                 if solution[value.undefined] > 0.5:
-                    cause = system.plant.undefined_when or f"it may be NaN, or range over more than {WIDEST:g}"
+                    cause = (
+                        system.plant.undefined_when or f"it may be NaN, or range over more than {WIDEST:g}"
+                    )
                     return f"{name} has no finite bound at step {step}: {cause}"
         return ""
 
     def _free(self, given: Range) -> Value:
         if given.choices:
-            return Value(piecewise.choice(dict(zip(given.choices, self.model.one_of(len(given.choices)), strict=True))))
-        return Value(self.model.variable(given.low, given.high)) if given.high - given.low <= WIDEST else UNDEFINED
+            return Value(
+                piecewise.choice(dict(zip(given.choices, self.model.one_of(len(given.choices)), strict=True)))
+            )
+        return (
+            Value(self.model.variable(given.low, given.high))
+            if given.high - given.low <= WIDEST
+            else UNDEFINED
+        )
 
     def _free_states(self, low: Floats, high: Floats) -> list[Value]:
         ranges = [Range(*ends) for ends in zip(low, high, strict=True)]

@@ -106,7 +106,9 @@ class _Search:
 
     def _refute(self, depth: int) -> Counterexample | None:
         """Look for a run that has broken the spec by step `depth`."""
-        ways = [way for way in self._goals.ways(self._negated, depth, beyond=False) if way not in self._impossible]
+        ways = [
+            way for way in self._goals.ways(self._negated, depth, beyond=False) if way not in self._impossible
+        ]
         self._doubts = {way: self._doubts[way] for way in ways if way in self._doubts}
         firsts = np.minimum.accumulate([depth + 1, *(self._goals[way].first for way in reversed(ways))])
         for way, first in zip(ways, firsts[-2::-1].tolist(), strict=True):
@@ -175,7 +177,9 @@ class _Search:
         if solution.status == Status.INFEASIBLE:
             self._impossible.add(way)
         elif solution.status == Status.STOPPED and not solution.found:
-            raise OutOfBudget(f"the time-out or budget ended while the MILP of step {self._goals[way].last} was being solved")
+            raise OutOfBudget(
+                f"the time-out or budget ended while the MILP of step {self._goals[way].last} was being solved"
+            )
         return solution
 
     def _known(self, literal: Literal, step: int) -> bool | None:
