@@ -12,7 +12,7 @@ from verified_rl.serialization import check_version, from_plain, to_plain
 from verified_rl.wording import describe
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from verified_rl.report.style import Picture
 
 FORMAT_VERSION = 1
 
@@ -88,8 +88,8 @@ class Result:
     def __str__(self) -> str:
         return describe(self)
 
-    def plot(self) -> Figure:
-        """The map of the initial set beside the proven tube and the counterexample. A notebook shows it."""
+    def plot(self) -> Picture:
+        """A Matplotlib figure: the map of the initial set beside the proven tube and the counterexample."""
         from verified_rl.report.figures import overview_figure
 
         return overview_figure(self)

@@ -15,6 +15,15 @@ _NAMES_SHOWN = 8
 
 
 def describe(result: Result) -> str:
+    return labelled(f"{result.verdict.name}: {result.spec}", facts(result))
+
+
+def labelled(heading: str, rows: list[tuple[str, str]]) -> str:
+    return "\n".join([heading, *(f"  {label:<9}{text}" for label, text in rows)])
+
+
+def facts(result: Result) -> list[tuple[str, str]]:
+    """Labelled lines. One without a label goes on from the one before."""
     rows = [("method", f"{result.method}, {duration(result.seconds)}")]
     if result.counterexample:
         rows += [("start", assignments(result.counterexample.initial))]
@@ -25,9 +34,7 @@ def describe(result: Result) -> str:
         rows += [("proven", progress)]
     if result.invariants and result.verdict == "holds":
         rows += [("for ever", invariants(result.invariants))]
-    rows += [("" if index else "assumes", line) for index, line in enumerate(result.assumptions)]
-    heading = f"{result.verdict.name}: {result.spec}"
-    return "\n".join([heading, *(f"  {label:<9}{text}" for label, text in rows)])
+    return rows + [("" if index else "assumes", line) for index, line in enumerate(result.assumptions)]
 
 
 def partial_proof(result: Result) -> str:

@@ -60,9 +60,6 @@ def _report(command: argparse.ArgumentParser) -> None:
     command.add_argument("run", metavar="RUN", help="the callback's log_path, or its verifications.jsonl")
     command.add_argument("-o", "--output", metavar="FILE", help="where to write (RUN/report.html)")
     command.add_argument(
-        "--best", metavar="DIR", help="the callback's best_model_save_path, if it is not RUN"
-    )
-    command.add_argument(
         "--pictures", type=int, default=24, metavar="N", help="draw at most so many counterexamples (24)"
     )
 

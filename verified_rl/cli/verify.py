@@ -60,7 +60,7 @@ def _policies(texts: Sequence[str], env: Any, vecnormalize: str | None) -> Any:
         return _policy(texts[0], env, vecnormalize)
     if not all(agent for agent, _ in pairs):
         raise VerifiedRLError(
-            "there are several checkpoints: write each as AGENT=CHECKPOINT, or compare them with verified-rl select"
+            "there are several checkpoints: write each as AGENT=CHECKPOINT, or use verified-rl select"
         )
     sources = unique(pairs, "the command")
     return {agent: _policy(source, None, vecnormalize) for agent, source in sources.items()}

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -13,11 +11,10 @@ from matplotlib.ticker import MaxNLocator
 
 from verified_rl.arrays import Floats
 from verified_rl.logic.spec import parse
-from verified_rl.loop.parts import SOLE_AGENT
-from verified_rl.loop.system import action_signals
+from verified_rl.report.series import series_of
 from verified_rl.report.style import COLOURS, INK, PROVEN_FILL, VIOLATED_FILL, dress, legend_above, note
 from verified_rl.report.thresholds import names_in, thresholds
-from verified_rl.result import Counterexample, Result, Verdict
+from verified_rl.result import Result, Verdict
 
 _USUAL_PANELS = 2
 _MOST_PANELS = 6
@@ -26,7 +23,7 @@ _LARGEST_DRAWN = 1e100
 
 def panel_names(result: Result) -> list[str]:
     """The variables that the spec names, and others while there is room."""
-    known = [name for name in {**result.tube, **_series(result.counterexample)} if name != "terminated"]
+    known = [name for name in {**result.tube, **series_of(result.counterexample)} if name != "terminated"]
     named = [name for atom in parse(result.spec).atoms for name in names_in(atom) if name in known]
     count = min(max(len(set(named)), _USUAL_PANELS), _MOST_PANELS)
     return list(dict.fromkeys(named + known))[:count]
@@ -37,7 +34,7 @@ def draw_tube(figure: Figure, place: SubplotSpec, result: Result, names: list[st
         note(figure.add_subplot(place), "This result has no step-by-step bounds\nand no counterexample.")
         return
     grid = place.subgridspec(len(names), 1)
-    series = _series(result.counterexample)
+    series = series_of(result.counterexample)
     panels: list[Axes] = []
     legend: dict[str, Artist] = {}
     for row, name in enumerate(names):
@@ -85,18 +82,3 @@ def _draw_panel(axes: Axes, result: Result, name: str, values: Floats) -> dict[s
             last = len(run.states) - 1
             drawn["trap"] = axes.vlines(last, *run.trap.box[name], color=VIOLATED_FILL, linewidth=9, zorder=1)
     return drawn
-
-
-def _series(run: Counterexample | None) -> dict[str, list[float]]:
-    """A run's states and actions by the names that specs use."""
-    if run is None:
-        return {}
-    rows = list(run.states)
-    for action in run.actions:
-        by_agent = action if isinstance(action, dict) else {SOLE_AGENT: action}
-        rows += [action_signals(agent, np.asarray(own)) for agent, own in by_agent.items() if own is not None]
-    series = defaultdict(list)
-    for row in rows:
-        for name, value in row.items():
-            series[name].append(float(value))
-    return series
