@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from verified_rl.bounds.warm_up import warm_up
 from verified_rl.errors import VerifiedRLError
 from verified_rl.logic.spec import parse
 from verified_rl.loop.conformance import check_conformance
@@ -35,6 +36,7 @@ def verify(
     observation_noise: Any = None,
     action_noise: Any = None,
     ray: str | None = None,
+    progress: Callable[[float], None] | None = None,
 ) -> Result:
     """Decide whether every run of `policy` in `env` satisfies `spec`.
 
@@ -52,9 +54,11 @@ def verify(
     :param observation_noise: A bound on the error of each sensor.
     :param action_noise: A bound on the error of each actuator.
     :param ray: The address of a Ray cluster on which to prove the cells.
+    :param progress: Is given the proven share now and then.
     """
-    options = Options(method, timeout, budget, workers, solver, ray)
+    options = Options(method, timeout, budget, workers, solver, ray, progress=progress)
     formula = parse(spec)
+    warm_up()  # before the clock starts: the first run on a machine compiles
     began = time.monotonic()
     system = prepare(
         policy, env, initial=initial, observation_noise=observation_noise, action_noise=action_noise

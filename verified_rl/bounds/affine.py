@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -132,17 +131,17 @@ class Flow:
         self._scratch.job.fill(0)
         job = self.job
         job["height"], job["last_step"], job["forking"], job["terminated"] = 1, last_step, self._forking, -1
-        self.influence[:] = 0.0
+        self.primary, self.influence[:] = primary, 0.0
         tube = np.empty((recorded_steps, 2, len(self._scratch.recorded)))
         tube[:, 0], tube[:, 1] = np.inf, -np.inf
         self._scratch = self._scratch._replace(tube=tube)
         return tube
 
-    def run(self, steps: float, deadline: float = np.inf) -> Status:
-        """Go on until the job has taken so many `steps` in all, or until the monotonic clock's `deadline`."""
+    def run(self, steps: float, should_stop: Callable[[], bool] = bool) -> Status:
+        """Go on until the job has taken so many `steps` in all, or until it is told to stop."""
         loop, job = self.loop, self.job
         stride = int(_SECONDS_BETWEEN_PAUSES * WORK_PER_SECOND / self.work_per_step) + 1
-        while job["work"] < steps and time.monotonic() < deadline:
+        while job["work"] < steps and not should_stop():
             job["pause_at"] = min(job["work"] + stride, np.ceil(steps))
             memory = self._frames, self._region, self.watcher.watch, self._scratch
             status = Status(follow(loop.start, self._start, loop.step, self._step, *memory))

@@ -26,6 +26,8 @@ class Tail(NamedTuple):
     high: Floats
     labels: Truths
     """What is known of the atoms at each of those steps."""
+    reach: Floats
+    """The lowest and the highest value of each named variable on the way."""
 
 
 class Watcher:

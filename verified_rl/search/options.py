@@ -29,8 +29,8 @@ class Options:
     ray: str | None = None
     seeds: Sequence[Counterexample] = ()
     """Earlier counterexamples, which are tried first."""
-    measure_share: bool = False
-    """Whether to go on for a moment after a violation, to measure the proven share."""
+    measure_share: float = 0
+    """The work that may be spent after a violation is found, to measure the proven share."""
     progress: Callable[[float], None] | None = None
     """Is given the proven share now and then."""
 

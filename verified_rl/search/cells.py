@@ -1,0 +1,155 @@
+"""Branch and bound over the initial set, largest piece first.
+
+Reports are read in the order in which their tasks were given out. So the search goes the same way
+however fast each worker is.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+import uuid
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from verified_rl.arrays import Floats
+from verified_rl.bounds.affine import loop_of
+from verified_rl.bounds.interval import Bounds
+from verified_rl.result import Invariant, Verdict
+from verified_rl.search.budget import Budget
+from verified_rl.search.crews import Crew
+from verified_rl.search.havens import Havens
+from verified_rl.search.piece import Piece
+from verified_rl.search.problem import Problem
+from verified_rl.search.prover import TUBE_STEPS, Failure, Goal, Report, Task, joined_tubes
+from verified_rl.search.tally import Tally
+
+_FIRST_LOOK = 256  # steps that are followed of a longer spec, before an invariant is sought
+_LONGEST_LOOK = 1 << 24
+_WORTH_AN_INVARIANT = 64  # steps
+_LARGEST_ALLOWANCE = 2_000
+_MOST_WAITING = 50_000
+_MOST_SUSPECTS = 32
+
+
+class CellSearch:
+    def __init__(self, problem: Problem, crew: Crew, horizon: int | None = None) -> None:
+        """With a `horizon`, it proves only that no run breaks the spec by that step."""
+        self._problem, self._crew = problem, crew
+        ranges = list(problem.system.initial.values())
+        self._goal = Goal(loop_of(problem), ranges, problem.spec, horizon, uuid.uuid4().hex)
+        self.end = horizon if horizon is not None else problem.spec.horizon
+        self.end = _LONGEST_LOOK if self.end is None else self.end
+        is_near = horizon is not None or self.end <= 4 * _FIRST_LOOK
+        self.waiting = [Piece.whole(ranges, self.end if is_near else _FIRST_LOOK)]
+        self._havens = Havens(problem)
+        self._seeks_haven_first = horizon is None and self.end >= _WORTH_AN_INVARIANT
+        self._entered, self._first_entry = 0, TUBE_STEPS
+        self._tube: Floats | None = None
+        self.tally = Tally(problem.system)
+        self.suspects: deque[Bounds] = deque(maxlen=_MOST_SUSPECTS)
+        """The latest boxes that were left unproven."""
+        self.refutes = False
+        self.failure: Failure | None = None
+        self.lost = False
+        self.stuck = self.attempts = self.steps = 0
+        self.work = 0.0
+
+    @property
+    def is_proven(self) -> bool:
+        return not self.waiting and self.tally.failures == 0
+
+    @property
+    def proven_horizon(self) -> int:
+        return int(min([self.tally.horizon, self.end, *(piece.horizon for piece in self.waiting)]))
+
+    @property
+    def invariants(self) -> tuple[Invariant, ...]:
+        return self._havens.described(self._entered)
+
+    @property
+    def tube(self) -> Floats | None:
+        if self._tube is None:
+            return None
+        return self._havens.extended(self._tube, self._entered, self._first_entry)
+
+    def run(self, budget: Budget, work: float, progress: Callable[[float], None] | None = None) -> None:
+        """Give out tasks until about so much `work` is done, and wait for them all."""
+        if self._seeks_haven_first and not budget.exhausted:
+            self._seeks_haven_first = False
+            self._havens.seek(self.waiting[0], budget, up_front=True)
+        enough = self.work + work
+        running: deque[tuple[Piece, Callable[[], Report]]] = deque()
+        while budget.work_left > 0:
+            while self.waiting and len(running) < self._crew.window and self.work < enough:
+                if budget.exhausted:
+                    break
+                allowance = min(self.work / (4 * self._crew.window), _LARGEST_ALLOWANCE)
+                task = Task(self._next(), self._havens.tails, allowance, budget.work_left, self.refutes)
+                running.append((task.piece, self._crew.submit(self._goal, task)))
+            if not running:
+                break
+            self._read(running.popleft()[1](), budget)
+            if progress:
+                progress(self.tally.share)
+        for piece, _ in running:
+            heapq.heappush(self.waiting, piece)
+
+    def groups(self, depth: int) -> dict[int, Bounds]:
+        """The waiting pieces' hulls, by their ancestor at `depth`."""
+        members: dict[int, list[Piece]] = {}
+        for piece in self.waiting:
+            members.setdefault(piece.ancestor(depth), []).append(piece)
+        return {
+            path: (
+                np.min([each.low for each in group], axis=0),
+                np.max([each.high for each in group], axis=0),
+            )
+            for path, group in sorted(members.items())
+        }
+
+    def take_as_proven(self, path: int, depth: int) -> None:
+        """Another method has proven one of `groups(depth)`."""
+        for piece in self.waiting:
+            if piece.ancestor(depth) == path:
+                self.tally.add(piece, Verdict.HOLDS)
+        self.waiting = [piece for piece in self.waiting if piece.ancestor(depth) != path]
+        heapq.heapify(self.waiting)
+
+    def _next(self) -> Piece:
+        """A heap's last entry is small, so taking it goes depth first, which keeps memory flat."""
+        return self.waiting.pop() if len(self.waiting) > _MOST_WAITING else heapq.heappop(self.waiting)
+
+    def _read(self, report: Report, budget: Budget) -> None:
+        budget.spend(report.work)
+        self.work += report.work
+        self.steps += report.steps
+        self.attempts += report.attempts
+        self.stuck += report.stuck
+        self.lost |= report.lost
+        self.failure = report.failure or self.failure
+        self._entered |= report.entered
+        self._first_entry = min(self._first_entry, report.first_entry)
+        if report.tube is not None:
+            self._tube = joined_tubes(self._tube, report.tube)
+        for piece, verdict in report.settled:
+            self.tally.add(piece, verdict)
+            if verdict == Verdict.UNKNOWN:
+                self.suspects.append((piece.low, piece.high))
+        for piece in report.open:
+            heapq.heappush(self.waiting, piece)
+        self.suspects.extend((piece.low, piece.high) for piece in report.open[-2:] + report.deep)
+        for piece in report.deep:
+            self._look_further(piece, budget)
+
+    def _look_further(self, piece: Piece, budget: Budget) -> None:
+        before = budget.spent
+        found = self._havens.seek(piece, budget)
+        self.work += budget.spent - before
+        if piece.last_step >= self.end and not found:
+            self.tally.add(piece, Verdict.UNKNOWN)
+        else:
+            last_step = min(math.ceil(piece.last_step * (1 if found else 4)), self.end)
+            heapq.heappush(self.waiting, piece._replace(last_step=last_step))

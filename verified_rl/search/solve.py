@@ -1,0 +1,154 @@
+"""Runs the method that was asked for, and makes a result of what it finds."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from verified_rl import blas
+from verified_rl.bounds.rounding import ASSUMPTION
+from verified_rl.bounds.warm_up import warm_up
+from verified_rl.cluster import connect
+from verified_rl.errors import VerifiedRLError
+from verified_rl.graph.concrete import evaluate
+from verified_rl.logic.spec import parse
+from verified_rl.loop.system import System
+from verified_rl.result import Result, Verdict
+from verified_rl.search import exact
+from verified_rl.search.budget import WORK_PER_SECOND, Budget
+from verified_rl.search.cells import CellSearch
+from verified_rl.search.crews import Cluster, Crew, Threads
+from verified_rl.search.falsify import Falsifier
+from verified_rl.search.findings import Finding
+from verified_rl.search.lasso import lasso
+from verified_rl.search.one_pass import by_affine_forms, by_intervals
+from verified_rl.search.options import Options
+from verified_rl.search.paper_invariants import paper_invariants
+from verified_rl.search.portfolio import Portfolio
+from verified_rl.search.problem import Problem
+
+
+def solve(problem: Problem, options: Options) -> Result:
+    warm_up()
+    began = time.monotonic()
+    budget = Budget(options.timeout) if options.budget is None else Budget(work=options.budget)
+    system, cells = problem.system, None
+    with blas.single_threaded(), np.errstate(all="ignore"):
+        _check_not_empty(system)
+        if options.method in ("auto", "invariant"):
+            with _crew(options, budget) as crew:
+                search = _by_portfolio if options.method == "auto" else _by_invariants
+                finding, cells = search(problem, options, budget, crew)
+        else:
+            finding = _by_name(problem, options, budget)
+    holds = finding.verdict == Verdict.HOLDS
+    cut = (f"the initial set is the part of its ranges where {system.cut}",) if system.cut else ()
+    result = Result(
+        finding.verdict,
+        str(problem.spec),
+        finding.method,
+        0.0,
+        finding.reason,
+        tuple(dict.fromkeys((ASSUMPTION, *system.assumptions, *cut, *finding.assumptions))),
+        1.0 if holds else cells.tally.share if cells else 0.0,
+        None if holds else finding.proven_horizon,
+        finding.counterexample,
+        finding.invariants,
+        {name: (each.low, each.high) for name, each in system.initial.items()},
+        statistics={**finding.statistics, "work": float(budget.spent)},
+    )
+    if cells and (cells.is_proven or not holds):
+        result = _with_cells(result, system, cells)
+    return dataclasses.replace(result, seconds=time.monotonic() - began)
+
+
+@contextlib.contextmanager
+def _crew(options: Options, budget: Budget) -> Iterator[Crew]:
+    with connect(options.ray) if options.ray else contextlib.nullcontext() as ray:
+        crew = Cluster(ray, budget.deadline) if ray else Threads(options.threads, budget.deadline)
+        with contextlib.closing(crew):
+            yield crew
+
+
+def _by_portfolio(
+    problem: Problem, options: Options, budget: Budget, crew: Crew
+) -> tuple[Finding, CellSearch]:
+    portfolio = Portfolio(problem, options, budget, crew)
+    return portfolio.run(), portfolio.cells
+
+
+def _by_invariants(
+    problem: Problem, options: Options, budget: Budget, crew: Crew
+) -> tuple[Finding, CellSearch]:
+    """The paper's invariants, and k-step ones, by turns."""
+    cells, work = CellSearch(problem, crew), 0.1 * WORK_PER_SECOND
+    has_given_up = False
+    while True:
+        if not has_given_up:
+            portion = budget.portion(work)
+            finding = paper_invariants(problem, portion, options.solver)
+            if finding.verdict != Verdict.UNKNOWN:
+                return finding, cells
+            has_given_up = portion.spent < 0.5 * portion.work
+        cells.run(budget, work, options.progress)
+        if cells.is_proven:
+            return Finding(Verdict.HOLDS, "invariant", invariants=cells.invariants), cells
+        if budget.exhausted or (has_given_up and (cells.stuck or not cells.waiting)):
+            horizon = max(finding.proven_horizon, cells.proven_horizon)
+            return dataclasses.replace(finding, proven_horizon=horizon), cells
+        work *= 2
+
+
+def _by_name(problem: Problem, options: Options, budget: Budget) -> Finding:
+    match options.method:
+        case "rmilp":
+            return exact.decide(problem, budget, "none", options.solver)
+        case "bpt+rmilp":
+            return exact.decide(problem, budget, "interval", options.solver)
+        case "bpmc":
+            return exact.deepen(problem, budget, "interval", options.solver)
+        case "lasso":
+            return lasso(problem, budget, options.solver)
+    finding = (by_intervals if options.method == "interval" else by_affine_forms)(problem, budget)
+    if finding.verdict == Verdict.UNKNOWN and (
+        run := Falsifier(problem, options.seeds).run(budget.portion(1))
+    ):
+        return Finding(
+            Verdict.VIOLATED, "falsifier", counterexample=run, proven_horizon=finding.proven_horizon
+        )
+    return finding
+
+
+def _with_cells(result: Result, system: System, cells: CellSearch) -> Result:
+    tube = np.zeros((0, 2, 0)) if cells.tube is None else cells.tube
+    steps = tube[: np.count_nonzero((tube[:, 0] <= tube[:, 1]).all(axis=1))]
+    names = system.plant.state_names if len(steps) else ()
+    return dataclasses.replace(
+        result,
+        cells=cells.tally.map(cells.waiting),
+        tube={name: [(low, high) for low, high in steps[:, :, i].tolist()] for i, name in enumerate(names)},
+        statistics={**result.statistics, "cells": cells.attempts, "cell_steps": cells.steps},
+    )
+
+
+def _check_not_empty(system: System) -> None:
+    """Every spec would hold of an empty set."""
+    if system.cut is None:
+        return
+    rng = np.random.default_rng(0)
+    points = np.array([each.sample(rng, 256) for each in system.initial.values()]).reshape(-1, 256).T
+    if (evaluate(system.start, initial=points)["admitted"] == 1).any():
+        return
+    cells = CellSearch(Problem.pose(system, parse("false")), Threads(1, np.inf))
+    cells.run(Budget(work=0.2 * WORK_PER_SECOND), np.inf)
+    if cells.is_proven:
+        ranges = ", ".join(
+            f"{name} in [{each.low:g}, {each.high:g}]" for name, each in system.initial.items()
+        )
+        raise VerifiedRLError(
+            f"the initial set is empty: {system.cut} holds nowhere with {ranges:.300}; widen the one or the other"
+        )
