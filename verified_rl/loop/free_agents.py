@@ -100,7 +100,7 @@ class _FreePlant(Plant):
 class _RealFreePlant(RealPlant):
     def __init__(self, inner: RealPlant, free: Mapping[str, _FreeAction]) -> None:
         self._inner, self._free = inner, free
-        self.forces_noise = inner.forces_noise
+        self.forces_noise, self.is_environment = inner.forces_noise, inner.is_environment
 
     def reset(self, initial: Mapping[str, float], noise: Mapping[str, float]) -> Mapping[str, Any]:
         return _without(self._inner.reset(initial, noise), self._free)

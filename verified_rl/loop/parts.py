@@ -70,6 +70,8 @@ class RealPlant(ABC):
 
     forces_noise: bool = True
     """False if the environment draws noise of its own, whatever it is given."""
+    is_environment: bool = True
+    """False if this is only the user's own model run in plain Python, as a bare `Dynamics` is."""
 
     @abstractmethod
     def reset(self, initial: Mapping[str, float], noise: Mapping[str, float]) -> Mapping[str, Any]:
