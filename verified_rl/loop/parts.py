@@ -39,6 +39,10 @@ class Plant(ABC):
     """Where the model gives NaN on purpose, as a clause: "a leg may touch the ground"."""
     state_space: Mapping[str, Range] = {}
     """Where the user says that the state stays. No proof takes it on trust."""
+    precision: float | None = None
+    """The gap that the user allows between the PWL enclosures of a smooth operation."""
+    edges: Sequence[float] = ()
+    """Numbers at which the step changes its ways, such as walls. Conformance starts runs near them too."""
 
     def starting_ranges(self, changes: Mapping[str, Range]) -> dict[str, Range]:
         """What a start is made from, given the user's `changes`. It leaves out the names that it does not know."""
