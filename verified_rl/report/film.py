@@ -37,7 +37,7 @@ class Film:
             pixels = None
         if pixels is None:
             raise VerifiedRLError(
-                "this environment draws no picture under render_mode='rgb_array': use --plot in place of --gif"
+                "this environment draws nothing under render_mode='rgb_array': use --plot in place of --gif"
             )
         frame = Image.fromarray(np.ascontiguousarray(pixels, np.uint8)).convert("RGB")
         ImageDraw.Draw(frame).text(
