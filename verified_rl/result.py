@@ -81,6 +81,10 @@ class Result:
     tube: dict[str, list[tuple[float, float]]] = field(default_factory=dict, repr=False)
     """Bounds on each state variable, step by step, for runs from proven cells while they were followed."""
     statistics: dict[str, float] = field(default_factory=dict, repr=False)
+    initial_choices: dict[str, tuple[float, ...]] = field(default_factory=dict, repr=False)
+    """The variables of `initial` that take only these values of their range."""
+    initial_formula: str = field(default="", repr=False)
+    """The state formula, if any, that picks the initial set out of `initial`."""
 
     def __bool__(self) -> NoReturn:
         raise TypeError("a result has three values; compare `result.verdict` with `Verdict.HOLDS`")

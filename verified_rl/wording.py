@@ -65,6 +65,16 @@ def invariants(found: tuple[Invariant, ...]) -> str:
     return f"by a {found[0].kind} invariant, closed after {counted(found[0].steps, 'step')}"
 
 
+def initial_set(result: Result) -> str:
+    def values(name: str, low: float, high: float) -> str:
+        if choices := result.initial_choices.get(name):
+            return f"{name} in {{{', '.join(f'{each:.6g}' for each in choices)}}}"
+        return f"{name} = {low:.6g}" if low == high else f"{name} in [{low:.6g}, {high:.6g}]"
+
+    ranges = ", ".join(values(name, *bounds) for name, bounds in result.initial.items())
+    return f"{ranges}, where {result.initial_formula}" if result.initial_formula else ranges
+
+
 def assignments(values: Mapping[str, float]) -> str:
     shown = [f"{name} = {value:.6g}" for name, value in values.items()]
     rest = f" and {len(shown) - _NAMES_SHOWN} more" if len(shown) > _NAMES_SHOWN else ""

@@ -18,9 +18,9 @@ from verified_rl.result import Cell, Invariant
 
 
 def colour_at(figure, x, y):
-    figure.canvas.draw()
+    pixels = figure.pixels()
     column, row = figure.axes[0].transData.transform((x, y)).astype(int)
-    return tuple(np.asarray(figure.canvas.buffer_rgba())[-row, column, :3] / 255)
+    return tuple(pixels[-row, column] / 255)
 
 
 def test_the_map_colours_each_cell_by_its_verdict():
@@ -28,6 +28,18 @@ def test_the_map_colours_each_cell_by_its_verdict():
     for point, fill in {(0.25, 0.5): PROVEN_FILL, (0.75, -0.5): OPEN_FILL, (0.6, 0.3): VIOLATED_FILL}.items():
         assert colour_at(figure, *point) == pytest.approx(to_rgb(fill), abs=0.01)
     assert figure.axes[0].lines[0].get_xydata().tolist() == [[0.9, 0.8]]
+
+
+def test_what_the_initial_formula_excludes_is_not_painted_as_proven():
+    figure = map_figure(replace(HOLDS, initial_formula="x + v <= 1"))
+    assert colour_at(figure, 0.2, 0.2) == pytest.approx(to_rgb(PROVEN_FILL), abs=0.01)
+    assert colour_at(figure, 0.8, 0.8) == (1, 1, 1)
+
+
+def test_nothing_is_painted_between_choices():
+    cells = Cell({"v": (-1.0, -1.0)}, Verdict.HOLDS), Cell({"v": (1.0, 1.0)}, Verdict.UNKNOWN)
+    flat = project(replace(UNKNOWN, initial_choices={"v": (-1.0, 1.0)}, cells=cells))
+    assert (flat.names, flat.hidden, flat.share.tolist()) == (["x"], ["v"], [0.5])
 
 
 def test_the_tube_shows_the_bounds_the_threshold_and_the_run():
@@ -77,6 +89,8 @@ AWKWARD = {
     "one start": replace(HOLDS, initial={"x": (0.5, 0.5)}),
     "one dimension": replace(VIOLATED, initial={"x": (0.0, 1.0)}),
     "unbounded": replace(HOLDS, tube={"x": [(0.0, 1.0), (-math.inf, 1e308), (math.nan, math.nan)]}),
+    "only choices": replace(HOLDS, initial={"x": (0.0, 1.0)}, initial_choices={"x": (0.0, 1.0)}),
+    "formula elsewhere": replace(HOLDS, initial_formula="x + memory[0] < 1"),
     "lasso": replace(VIOLATED, counterexample=replace(RUN, loop=1)),
     "trap": replace(VIOLATED, counterexample=replace(RUN, trap=Invariant({"x": (2.0, 3.0)}, 1))),
     "agents": replace(

@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> Outcome:
     settings = dataclasses.replace(_with_stored_environment(settings, record), initial=result.initial)
     env = make_environment(settings)
     film = None if arguments.gif is None else _film(env, len(result.counterexample.states) - 1)
-    plant = plant_of(env, None, settings.noise.get("action_noise"), None)
+    plant = plant_of(env, None, settings.noise.get("action_noise"), named=result.initial)
     outcome = rerun(result.spec, result.counterexample, plant, film.shoot if film else lambda real: None)
     if film:
         write_atomically(arguments.gif, film.gif())

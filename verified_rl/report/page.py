@@ -73,7 +73,7 @@ def render_page(
         anchors={(case.round, case.name): index for index, case in enumerate(cases)},
         chart=lambda name: embedded(training_figure(rounds_of[name], name, best)),
         picture=lambda result: embedded(result.plot()),
-        series_of=series_of,
+        columns=_columns,
         shown_steps=_shown_steps,
         wording=wording,
     )
@@ -103,6 +103,12 @@ def _remark(each: Round) -> str:
     return f"New best. {each.why}" if each.best else ""
 
 
+def _columns(run: Counterexample) -> dict[str, list[float]]:
+    """A lone action has two names, and is shown once."""
+    series = series_of(run)
+    return {name: values for name, values in series.items() if name[:-3] not in series or name[-3:] != "[0]"}
+
+
 def _shown_steps(run: Counterexample) -> Iterator[int | None]:
     """The beginning and the end of a long run, with None for the steps between."""
     steps = range(len(run.states))
@@ -115,6 +121,6 @@ def _shown_steps(run: Counterexample) -> Iterator[int | None]:
 def _data_address(figure: Picture) -> str:
     """Plots have few colours, so a palette loses nothing that shows and saves two thirds."""
     packed = io.BytesIO()
-    pixels = Image.open(io.BytesIO(figure.png(dpi=150))).convert("RGB")
-    pixels.quantize(method=Image.Quantize.FASTOCTREE).save(packed, "png")
+    figure.set_dpi(150)
+    Image.fromarray(figure.pixels()).quantize(method=Image.Quantize.MEDIANCUT).save(packed, "png")
     return "data:image/png;base64," + base64.b64encode(packed.getvalue()).decode()

@@ -30,15 +30,15 @@ def project(result: Result) -> Projection:
     cells = result.cells or (Cell(result.initial, _whole(result)),)
     varying = [name for name, (low, high) in result.initial.items() if low < high]
     spans = {name: _spans(result, cells, name) for name in varying}
-    finest = sorted(varying, key=lambda name: -len(np.unique(spans[name])))[:2]
+    continuous = [name for name in varying if name not in result.initial_choices]
+    finest = sorted(continuous, key=lambda name: -len(np.unique(spans[name])))[:2]
     names = [name for name in varying if name in finest]
     hidden = [name for name in varying if name not in finest]
     edges = [np.unique([*spans[name].ravel(), *result.initial[name]]) for name in names]
 
     depth = np.ones(len(cells))
     for name in hidden:
-        low, high = result.initial[name]
-        depth *= (spans[name][:, 1] - spans[name][:, 0]) / (high - low)
+        depth *= _part(result, name, spans[name])
     share = np.zeros([len(each) - 1 for each in edges])
     doubtful, violated = np.zeros(share.shape, bool), np.zeros(share.shape, bool)
     for index, cell in enumerate(cells):
@@ -49,6 +49,14 @@ def project(result: Result) -> Projection:
         doubtful[tiles] |= cell.verdict is not Verdict.HOLDS
         violated[tiles] |= cell.verdict is Verdict.VIOLATED
     return Projection(names, hidden, edges, share, (share > 1 - 1e-12) & ~doubtful, violated)
+
+
+def _part(result: Result, name: str, spans: Floats) -> Floats:
+    """How much of the variable's values each span holds."""
+    if choices := result.initial_choices.get(name):
+        return ((spans[:, :1] <= choices) & (spans[:, 1:] >= choices)).mean(axis=1)
+    low, high = result.initial[name]
+    return (spans[:, 1] - spans[:, 0]) / (high - low)
 
 
 def _whole(result: Result) -> Verdict:

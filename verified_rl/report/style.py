@@ -6,10 +6,12 @@ import io
 import textwrap
 from typing import Any
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.gridspec import GridSpec
 
 from verified_rl.result import Result, Verdict
 
@@ -27,8 +29,22 @@ class Picture(Figure):
     """A figure that a notebook shows even though pyplot has never heard of it."""
 
     def __init__(self, width: float, height: float) -> None:
-        super().__init__(figsize=(width, height), layout="constrained", facecolor="white")
+        super().__init__(figsize=(width, height), layout="none", facecolor="white")
         FigureCanvasAgg(self)
+
+    def grid(self, rows: int, columns: int, top: float, bottom: float, **spacing: Any) -> GridSpec:
+        """With fixed margins, in inches. Matplotlib's own layout would double the time that training waits."""
+        width, height = self.get_size_inches()
+        sides = {"left": 0.85 / width, "right": 1 - 0.25 / width}
+        return self.add_gridspec(
+            rows, columns, top=1 - top / height, bottom=bottom / height, **sides, **spacing
+        )
+
+    def pixels(self) -> Any:
+        """Rows, columns, and red, green and blue as bytes."""
+        canvas = FigureCanvasAgg(self)
+        canvas.draw()
+        return np.array(canvas.buffer_rgba())[..., :3]
 
     def png(self, dpi: int = 110) -> bytes:
         buffer = io.BytesIO()
@@ -41,11 +57,14 @@ class Picture(Figure):
     def announce(self, result: Result) -> None:
         lines = textwrap.wrap(
             f"{result.verdict.name}: {result.spec}",
-            int(self.get_figwidth() * 10),
+            int(self.get_figwidth() * 9.5),
             max_lines=2,
             placeholder=" …",
         )
-        self.suptitle("\n".join(lines), color=COLOURS[result.verdict], fontsize=11, weight="bold", **LITERAL)
+        top = 1 - 0.1 / self.get_figheight()
+        self.suptitle(
+            "\n".join(lines), y=top, color=COLOURS[result.verdict], fontsize=11, weight="bold", **LITERAL
+        )
 
 
 def dress(axes: Axes, x_label: str = "", y_label: str = "") -> None:
@@ -53,6 +72,7 @@ def dress(axes: Axes, x_label: str = "", y_label: str = "") -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(FAINT_INK)
     axes.tick_params(colors=FAINT_INK, labelsize=8.5)
+    axes.set_title("", y=1)  # a title with a place of its own saves measuring every label
     axes.set_xlabel(_shortened(x_label), color=INK, fontsize=9.5, **LITERAL)
     axes.set_ylabel(_shortened(y_label), color=INK, fontsize=9.5, **LITERAL)
 

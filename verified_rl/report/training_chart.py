@@ -40,7 +40,9 @@ def training_figure(rounds: Sequence[Round], name: str, best: Round | None) -> P
         return drawn
 
     figure = Picture(10.0, 3.9)
-    panels = figure.subplot_mosaic([["share", "both"], ["reward", "both"]], width_ratios=(5, 3))
+    grid = figure.grid(2, 2, 0.35, 0.55, width_ratios=(5, 3), wspace=0.24, hspace=0.12)
+    places = {"share": grid[0, 0], "reward": grid[1, 0], "both": grid[:, 1]}
+    panels = {key: figure.add_subplot(place) for key, place in places.items()}
     panels["reward"].sharex(panels["share"])
     restarts = np.flatnonzero(np.diff(steps) < 0) + 1  # a resumed run may count from an earlier step
     for key, values in ("share", shares), ("reward", rewards):

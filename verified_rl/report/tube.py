@@ -33,12 +33,13 @@ def draw_tube(figure: Figure, place: SubplotSpec, result: Result, names: list[st
     if not names:
         note(figure.add_subplot(place), "This result has no step-by-step bounds\nand no counterexample.")
         return
-    grid = place.subgridspec(len(names), 1)
+    grid = place.subgridspec(len(names), 1, hspace=0.15)
     series = series_of(result.counterexample)
     panels: list[Axes] = []
     legend: dict[str, Artist] = {}
     for row, name in enumerate(names):
         axes = figure.add_subplot(grid[row], sharex=panels[0] if panels else None)
+        axes.locator_params("y", nbins=5)
         legend |= _draw_panel(axes, result, name, np.array(series.get(name, ())))
         dress(axes, "step" if name == names[-1] else "", name)
         axes.tick_params(labelbottom=name == names[-1])
@@ -64,7 +65,7 @@ def _draw_panel(axes: Axes, result: Result, name: str, values: Floats) -> dict[s
             low - 9 * margin, high + 9 * margin
         )
         steps = np.arange(len(bounds))
-        label = "proven bounds" if result.verdict is Verdict.HOLDS else "bounds from proven starts"
+        label = "proven bounds" if result.verdict is Verdict.HOLDS else "from proven starts"
         drawn[label] = axes.fill_between(
             steps, *edges.T, facecolor=PROVEN_FILL, edgecolor=COLOURS[Verdict.HOLDS], linewidth=0.8
         )
