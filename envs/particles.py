@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -10,8 +9,9 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+from verified_rl.envs.particles_real import RealParticles, Snapshot, refuse_uncovered
 
-from verified_rl.errors import UnsupportedError, VerifiedRLError
+from verified_rl.errors import VerifiedRLError
 from verified_rl.graph import functions
 from verified_rl.graph.ir import Op
 from verified_rl.loop.parts import Plant, RealPlant, Values
@@ -22,8 +22,6 @@ _COINCIDENT = 1e-9
 """Closer than this, the direction of a contact force is known only to be a unit vector."""
 _OUT_OF_REACH = 40.0
 """With a gap of so many contact margins, the softplus of the overlap is below exp(-40)."""
-_PARTIAL_VIEWS = ("num_agent_neighbors", "num_landmark_neighbors", "radius")
-_RENDERING = ("screen", "game_font", "viewer", "clock")
 
 
 class ParticlePlant(Plant):
@@ -32,7 +30,7 @@ class ParticlePlant(Plant):
     assumptions = ("no two particles ever meet in one point (within 1e-150), where mpe2's force is NaN",)
 
     def __init__(self, env: Any) -> None:
-        _refuse_uncovered(env)
+        refuse_uncovered(env)
         world = env.world
         self.agents = [agent.name for agent in world.agents]
         self.landmarks = [f"landmark_{index}" for index in range(len(world.landmarks))]
@@ -47,7 +45,7 @@ class ParticlePlant(Plant):
         }
         self.state_names = tuple(self.initial)
 
-        self._snapshot = _Snapshot(env)
+        self._snapshot = Snapshot(env)
         entities = self._entities(env)
         self._continuous = bool(env.continuous_actions)
         self._dt, self._damping = float(world.dt), float(world.damping)
@@ -91,7 +89,7 @@ class ParticlePlant(Plant):
         return after, self._succeeds(after)
 
     def real(self) -> RealPlant:
-        return _RealParticles(self, self._snapshot.rebuild())
+        return RealParticles(self._snapshot, self.place, self.read)
 
     def place(self, env: Any, initial: Mapping[str, float]) -> None:
         """Put the real world, just reset, into a start."""
@@ -152,43 +150,6 @@ class ParticlePlant(Plant):
         return np.where(within_reach, force, functions.slack(nothing, absolute=faint))
 
 
-class _Snapshot:
-    """An environment's attributes. A copy of mpe2's own would be made anew, and lose those that were edited."""
-
-    def __init__(self, env: Any) -> None:
-        self._kind = type(env)
-        self._attributes = copy.deepcopy({k: v for k, v in vars(env).items() if k not in _RENDERING})
-
-    def rebuild(self) -> Any:
-        env = object.__new__(self._kind)
-        vars(env).update(copy.deepcopy(self._attributes), render_mode=None, max_cycles=math.inf)
-        return env
-
-
-class _RealParticles(RealPlant):
-    def __init__(self, plant: ParticlePlant, env: Any) -> None:
-        self._plant, self._env = plant, env
-
-    def reset(self, initial: Mapping[str, float], noise: Mapping[str, float]) -> Mapping[str, Any]:
-        self._env.reset()
-        self._plant.place(self._env, initial)
-        return self._observations()
-
-    def step(
-        self, actions: Mapping[str, Any], noise: Mapping[str, float], next_noise: Mapping[str, float]
-    ) -> tuple[Mapping[str, Any], bool]:
-        with np.errstate(all="ignore"):  # where particles coincide, the NaN in the state says so
-            for name in self._plant.agents:
-                self._env.step(np.array(actions[name]).reshape(self._env.action_space(name).shape)[()])
-        return self._observations(), all(self._env.terminations.values())
-
-    def state(self) -> Mapping[str, float]:
-        return self._plant.read(self._env)
-
-    def _observations(self) -> dict[str, Any]:
-        return {name: self._env.observe(name) for name in self._plant.agents}
-
-
 def position(state: Mapping[str, Any], name: str) -> Any:
     return np.stack([state[f"{name}.x"], state[f"{name}.y"]])
 
@@ -217,35 +178,3 @@ def _limited(vector: Any, limit: float | None) -> Any:
 
 def _points(given: Range) -> tuple[float, ...]:
     return given.choices or ((given.low,) if given.low == given.high else ())
-
-
-def _refuse_uncovered(env: Any) -> None:
-    world = env.world
-    for part in (env, env.scenario, world, *world.entities):
-        kind = type(part)
-        if not kind.__module__.startswith("mpe2."):
-            _refuse(f"the subclass {kind.__name__}", "use mpe2's own class")
-        for name in vars(part):
-            if callable(getattr(kind, name, None)):
-                _refuse(f"a replaced {kind.__name__}.{name}", "use mpe2's own method")
-    for option in _PARTIAL_VIEWS:
-        if getattr(env.scenario, option) is not None:
-            _refuse(f"the option {option}={getattr(env.scenario, option)!r}", "leave it at None")
-    if world.dim_p != 2 or not world.contact_margin > 0:
-        _refuse(
-            f"dim_p={world.dim_p} with contact_margin={world.contact_margin}", "use 2 and a positive margin"
-        )
-    for agent in world.agents:
-        covered = {"u_noise": False, "action_callback": False, "silent": True, "movable": True}
-        for option, expected in covered.items():
-            if bool(getattr(agent, option)) != expected:
-                _refuse(
-                    f"{agent.name}.{option}={getattr(agent, option)!r}", "leave it as the scenario sets it"
-                )
-    for index, landmark in enumerate(world.landmarks):
-        if landmark.movable:
-            _refuse(f"landmark_{index}.movable=True", "keep landmarks fixed")
-
-
-def _refuse(what: str, mend: str) -> None:
-    raise UnsupportedError(f"the model of mpe2 does not cover {what}: {mend}, or write a vrl.Dynamics")
