@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 from gymnasium.envs.box2d.lunar_lander import LunarLander, heuristic
-
-from verified_rl.arrays import Floats
 from verified_rl.envs import lunar_lander as model
+
+from benchmarks.harness import table
+from verified_rl.arrays import Floats
 from verified_rl.graph.concrete import evaluate
 from verified_rl.graph.tracer import Tracer
 from verified_rl.loop.parts import SOLE_AGENT
@@ -81,8 +82,8 @@ def residuals(steps: int, seed: int) -> tuple[Floats, Floats, Floats]:
         error = given[-6:] - plant.rigid_step(state, given[7 : 8 + continuous], noise)
         errors = evaluate(tracer.graph(error=error), row=rows)["error"]
         found.append(abs(np.column_stack([rows[:, 6], rows[:, 5], errors])))
-    table = np.concatenate(found)
-    return table[:, 0], table[:, 1], table[:, 2:]
+    steps_taken = np.concatenate(found)
+    return steps_taken[:, 0], steps_taken[:, 1], steps_taken[:, 2:]
 
 
 def measure(shared: Path | None = None, steps: int = 100_000, seed: int = 1) -> str:
@@ -97,13 +98,18 @@ def measure(shared: Path | None = None, steps: int = 100_000, seed: int = 1) -> 
     rows["Per unit of angular velocity"] = (errors[fast] / spin[fast, None]).max(axis=0)
     allowed = model.SAFETY_FACTOR * (model.RESIDUAL_BY_PHASE[phase] + by_spin)
     rows["Share of the model's allowance"] = (errors / allowed).max(axis=0)
-    lines = [f"| Largest residual in {len(age):,} steps | {' | '.join(NAMES)} |", "|---" * 7 + "|"]
-    lines += [f"| {label} | {' | '.join(f'{value:.2g}' for value in row)} |" for label, row in rows.items()]
-    return "\n".join(lines)
+    method = (
+        f"The largest gap between one step of Box2D and of the rigid body, over {len(age):,} steps of free "
+        "flight in discrete and continuous worlds, with and without wind. The model's allowance was set from "
+        "other flights; the last row must stay below 1."
+    )
+    cells = [[label, *(f"{value:.2g}" for value in row)] for label, row in rows.items()]
+    return f"{method}\n\n{table(['Largest residual', *NAMES], cells)}"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=500_000)
+    parser.add_argument("--shared", type=Path, help="is not needed")
+    parser.add_argument("--steps", type=int, default=300_000)
     parser.add_argument("--seed", type=int, default=0)
     print(measure(**vars(parser.parse_args())))

@@ -8,8 +8,8 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from verified_rl.envs.lunar_lander_real import RESET_SPEEDS, STATE_NAMES, UNITS, RealLunarLander, Weather
 
-from verified_rl.envs.lunar_lander_real import STATE_NAMES, UNITS, RealLunarLander, Weather
 from verified_rl.errors import UnsupportedError
 from verified_rl.graph import functions
 from verified_rl.graph.ir import Op
@@ -29,7 +29,6 @@ _CONSTANTS = {
 }
 
 # Reset pushes the lander and takes one step, so the state is affine in the two velocities that result.
-_RESET_SPEEDS = {"vx": 0.8085597, "vy": 0.5377549}
 _RESET_TIES = {
     "x": ("vx", 0.0098727, 2e-7, 4.9e-6),
     "y": ("vy", 0.0225, 1.4109203, 0.0),
@@ -44,10 +43,10 @@ PHASES = (0, 1, 18, 28)
 """The first step of each phase: the legs' motors start, the legs fold, they hit their stops, they rest."""
 RESIDUAL_BY_PHASE = np.array(
     [
-        [2.5e-5, 4.0e-5, 1.6e-3, 1.1e-3, 1.4e-4, 2.8e-3],
-        [3.0e-6, 5.2e-6, 1.4e-4, 8.6e-5, 6.7e-5, 1.4e-3],
-        [1.5e-5, 2.2e-5, 1.5e-3, 9.6e-4, 4.1e-4, 8.3e-3],
-        [2.0e-7, 9.7e-7, 1.1e-5, 3.0e-6, 7.5e-6, 1.6e-4],
+        [2.8e-5, 4.0e-5, 2.1e-3, 1.4e-3, 1.9e-4, 3.8e-3],
+        [3.4e-6, 5.2e-6, 1.6e-4, 8.6e-5, 7.1e-5, 1.6e-3],
+        [1.5e-5, 2.3e-5, 1.5e-3, 9.7e-4, 4.1e-4, 8.3e-3],
+        [2.7e-7, 9.7e-7, 1.1e-5, 6.7e-6, 8.8e-6, 1.9e-4],
     ]
 )
 RESIDUAL_BY_SPIN = np.array([1.8e-5, 2.6e-5, 6.5e-4, 4.4e-4, 7.6e-5, 7.2e-4])
@@ -74,13 +73,14 @@ class LunarLanderPlant(Plant):
     def __init__(self, env: Any) -> None:
         _refuse_uncovered(env)
         self._continuous, self._gravity = bool(env.continuous), float(env.gravity)
+        self._kind, self._renders = type(env), env.render_mode == "rgb_array"
         self._weather = Weather(env)
         self.observation_spaces = {SOLE_AGENT: env.observation_space}
         self.action_spaces = {SOLE_AGENT: env.action_space}
         gusts = self._weather.ranges
         self.noise = {"dispersion_along": Range(-1.0, 1.0), "dispersion_across": Range(-1.0, 1.0), **gusts}
-        sideways = _RESET_SPEEDS["vx"] * (1 + self._weather.peak("wind") / 1000) + _RESET_RESIDUAL
-        upwards, self._fall = _RESET_SPEEDS["vy"] + _RESET_RESIDUAL, self._gravity * _DT / UNITS["vy"]
+        sideways = RESET_SPEEDS["vx"] * (1 + self._weather.strongest_push / 1000) + _RESET_RESIDUAL
+        upwards, self._fall = RESET_SPEEDS["vy"] + _RESET_RESIDUAL, self._gravity * _DT / UNITS["vy"]
         self.initial = {
             "vx": Range(-sideways, sideways),
             "vy": Range(self._fall - upwards, self._fall + upwards),
@@ -118,7 +118,9 @@ class LunarLanderPlant(Plant):
         return after, abs(after["x"]) >= 1
 
     def real(self) -> RealPlant:
-        return RealLunarLander(self._continuous, self._gravity, self._weather, self._reset_force, PHASES[-1])
+        env = self._kind("rgb_array" if self._renders else None, self._continuous)
+        env.gravity = self._gravity
+        return RealLunarLander(env, self._weather, self._reset_force, PHASES[-1])
 
     def rigid_step(self, state: Values, action: Any, noise: Values) -> Any:
         """The next state of the rigid body alone, as a vector."""
@@ -167,7 +169,7 @@ class LunarLanderPlant(Plant):
 
     def _reset_force(self, initial: Mapping[str, float]) -> tuple[float, float]:
         sideways, upwards = self._pushed(initial, "vx"), self._pushed(initial, "vy") - self._fall
-        return 1000 * sideways / _RESET_SPEEDS["vx"], 1000 * upwards / _RESET_SPEEDS["vy"]
+        return 1000 * sideways / RESET_SPEEDS["vx"], 1000 * upwards / RESET_SPEEDS["vy"]
 
 
 def _residual(state: Values) -> Any:

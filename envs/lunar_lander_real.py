@@ -17,6 +17,10 @@ UNITS = {"x": 10.0, "y": 20 / 3, "vx": 5.0, "vy": 7.5, "angle": 1.0, "angular_ve
 """One unit of the observation in metres, radians and seconds."""
 STATE_NAMES = tuple(UNITS)
 
+RESET_SPEEDS = {"vx": 0.8085597, "vy": 0.5377549}
+"""The speeds that reset's largest force, 1000 N, gives."""
+_SIDEWAYS_FORCE = {"wind": 1.0, "turbulence": -0.1133}
+"""The force that would change `vx` during reset as a unit of each does."""
 _FIRST_PHASE, _PHASE_COUNT = -9998, 19998
 """The phases of the wind's pattern at which step 0 can fall."""
 
@@ -28,6 +32,7 @@ class Weather:
         powers = {"wind": float(env.wind_power), "turbulence": float(env.turbulence_power)}
         self.powers = powers if env.enable_wind else {}
         self.ranges = {name: Range(-self.peak(name), self.peak(name)) for name in self.powers}
+        self.strongest_push = sum(abs(_SIDEWAYS_FORCE[name]) * self.peak(name) for name in self.powers)
 
     def peak(self, name: str) -> float:
         return abs(self.powers.get(name, 0.0)) * float(np.tanh(2.0))
@@ -63,17 +68,14 @@ class RealLunarLander(RealPlant):
 
     def __init__(
         self,
-        continuous: bool,
-        gravity: float,
+        env: Any,
         weather: Weather,
         reset_force: Callable[[Mapping[str, float]], tuple[float, float]],
         last_age: int,
     ) -> None:
-        from gymnasium.envs.box2d.lunar_lander import LunarLander
-
-        self.env: Any = LunarLander(continuous=continuous, enable_wind=bool(weather.powers))
-        self.env.gravity = gravity
+        self.env = env
         if weather.powers:
+            self.env.enable_wind = True
             self.env.wind_power, self.env.turbulence_power = weather.powers.values()
         self._weather, self._reset_force, self._last_age = weather, reset_force, last_age
         self._state: dict[str, float] = {}
@@ -81,8 +83,8 @@ class RealLunarLander(RealPlant):
     def reset(self, initial: Mapping[str, float], noise: Mapping[str, float]) -> Mapping[str, Any]:
         sideways, upwards = self._reset_force(initial)
         phases = [self._weather.phase(name, noise) - 1 for name in self._weather.powers]
-        if phases:  # reset takes a step of its own, in which the wind blows too
-            sideways -= self.env.wind_power * _pattern(phases[0])
+        for (name, power), phase in zip(self._weather.powers.items(), phases, strict=True):
+            sideways -= _SIDEWAYS_FORCE[name] * power * _pattern(phase)  # reset takes a step, in the wind
         self.env.np_random = _Draws([np.zeros(12), float(sideways), float(upwards), *phases, 0.0, 0.0])
         observation, _ = self.env.reset()
         drawn = dict(zip(STATE_NAMES, observation.tolist(), strict=False))
@@ -101,8 +103,7 @@ class RealLunarLander(RealPlant):
         if self._weather.powers:
             self.env.wind_idx = self._weather.phase("wind", noise)
             self.env.torque_idx = self._weather.phase("turbulence", noise)
-        action = np.asarray(actions[SOLE_AGENT]).reshape(self.env.action_space.shape)[()]
-        observation, _, terminated, _, _ = self.env.step(action)
+        observation, _, terminated, _, _ = self.env.step(self._action(actions))
         age = min(self._state["age"] + 1, self._last_age)
         self._state = {**dict(zip(STATE_NAMES, observation.tolist(), strict=False)), "age": float(age)}
         return {SOLE_AGENT: observation}, bool(terminated)
@@ -110,14 +111,33 @@ class RealLunarLander(RealPlant):
     def state(self) -> Mapping[str, float]:
         return self._state
 
+    def render(self) -> Any:
+        return self.env.render() if self.env.render_mode else None
+
+    def play(self, act: Callable[[Mapping[str, Any]], Mapping[str, Any]], seed: int, limit: int) -> float:
+        observation, total = self.env.reset(seed=seed)[0], 0.0
+        for _ in range(limit):
+            observation, reward, terminated, _, _ = self.env.step(
+                self._action(act({SOLE_AGENT: observation}))
+            )
+            total += float(reward)
+            if terminated:
+                break
+        return total
+
+    def _action(self, actions: Mapping[str, Any]) -> Any:
+        return np.asarray(actions[SOLE_AGENT]).reshape(self.env.action_space.shape)[()]
+
     def _move(self, dx: float, dy: float, dvx: float, dvy: float, turn: float, dspin: float) -> None:
         """Move the hull and both legs as one body. Points of the plane are complex numbers here."""
         hull, rotation = self.env.lander, complex(np.exp(1j * turn))
         origin, centre = complex(*hull.position), complex(*hull.worldCenter)
-        velocity, spin = complex(*hull.linearVelocity) + complex(dvx, dvy), hull.angularVelocity + dspin
+        velocity = complex(*hull.linearVelocity)
         for body in (hull, *self.env.legs):
             place = origin + complex(dx, dy) + rotation * (complex(*body.position) - origin)
-            moving = velocity + 1j * spin * rotation * (complex(*body.worldCenter) - centre)
+            relative = complex(*body.linearVelocity) - velocity
+            relative += 1j * dspin * (complex(*body.worldCenter) - centre)
+            moving = velocity + complex(dvx, dvy) + rotation * relative
             body.transform = (place.real, place.imag), body.angle + turn
             body.linearVelocity = moving.real, moving.imag
             body.angularVelocity += dspin

@@ -5,10 +5,10 @@ import pytest
 pytest.importorskip("Box2D")
 
 from gymnasium.envs.box2d import lunar_lander as box2d  # noqa: E402
+from verified_rl.envs.lunar_lander import PHASES, STATE_NAMES, LunarLanderPlant, clearance  # noqa: E402
 
 from benchmarks.lunar_lander_residual import flight  # noqa: E402
 from verified_rl.bounds.interval import enclose  # noqa: E402
-from verified_rl.envs.lunar_lander import PHASES, STATE_NAMES, LunarLanderPlant, clearance  # noqa: E402
 from verified_rl.errors import UnsupportedError  # noqa: E402
 from verified_rl.graph.tracer import Tracer  # noqa: E402
 from verified_rl.loop.parts import SOLE_AGENT  # noqa: E402
@@ -30,16 +30,19 @@ def step_bounds(plant, rows):
     after, _ = plant.step(
         state, {SOLE_AGENT: given[7:split]}, dict(zip(plant.noise, given[split:], strict=True))
     )
-    return enclose(tracer.graph(after=[after[name] for name in STATE_NAMES]), row=(rows, rows))["after"]
+    return at_points(tracer.graph(out=[after[name] for name in STATE_NAMES]), rows)
 
 
 def start_bounds(plant, **initial):
     tracer = Tracer()
     first = plant.start(dict(zip(initial, tracer.input("initial", len(initial)), strict=True)))
     points = np.column_stack(list(initial.values()))
-    return enclose(tracer.graph(state=[first[name] for name in STATE_NAMES]), initial=(points, points))[
-        "state"
-    ]
+    return at_points(tracer.graph(out=[first[name] for name in STATE_NAMES]), points)
+
+
+def at_points(graph, points):
+    (name,) = graph.inputs
+    return np.stack([enclose(graph, **{name: (point, point)})["out"] for point in points], axis=1)
 
 
 class Recorder:
