@@ -24,6 +24,7 @@ _FIRST_RUNS, _MOST_RUNS = 16, 64
 _MOST_NUMBERS = 2**20  # margins and noise of one batch
 _WORK_OF_A_PAUSE = 1000  # the budget is looked at so often
 _WORK_OF_A_TRIAL, _WORK_OF_A_BATCH = 3, 20
+_MOST_OVERDRAFT = 10_000
 _CLEAR = 1e-5  # a violation so deep survives the real policy's own rounding
 
 _Progress = Counterexample | None
@@ -63,9 +64,15 @@ class Falsifier:
         """Whether there is nothing left to try: the system has one run, and it has been followed."""
 
     def run(self, budget: Budget, boxes: Sequence[tuple[Floats, Floats]] = ()) -> Counterexample | None:
-        """Go on until `budget` ends. `boxes` are parts of the initial set to favour."""
+        """Go on until `budget` ends; a little work may be overdrawn to finish one round.
+
+        `boxes` are parts of the initial set to favour.
+        """
         self._budget, self._boxes = budget, boxes
-        while not budget.exhausted and not self.finished:
+        allowance, rounds = budget.spent + _MOST_OVERDRAFT, self.rounds
+        while budget.seconds_left > 0 and not self.finished:
+            if budget.exhausted and (self.rounds > rounds or budget.spent > allowance):
+                break
             if found := next(self._search, None):
                 return found
         return None
@@ -82,6 +89,7 @@ class Falsifier:
         patience, stale, next_growth = 8, 0, 4
         while not (self._is_fixed and self._steps == self._last_steps):
             self.rounds += 1
+            yield None
             if self._steps < self._last_steps and (
                 self._is_fixed or self._needs_longer_runs or self.rounds >= next_growth
             ):

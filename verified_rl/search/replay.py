@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from verified_rl.arrays import Floats
+from verified_rl.arrays import Floats, Truths
 from verified_rl.graph.concrete import evaluate
 from verified_rl.logic.formula import Formula, Until, subformulas
 from verified_rl.loop.parts import RealPlant
 from verified_rl.loop.ranges import Range
 from verified_rl.loop.runs import Course, borrowed_plant, model_steps, named, real_steps, simulation_work
 from verified_rl.loop.system import System
-from verified_rl.result import Counterexample
+from verified_rl.result import Counterexample, Invariant
 from verified_rl.search.budget import Budget
 from verified_rl.search.findings import Candidate
+from verified_rl.search.invariants import describe, invariant_around
 from verified_rl.search.problem import Problem
 from verified_rl.search.replay_record import GuardedRecord, Record
-
-if TYPE_CHECKING:
-    from verified_rl.search.invariants import Tail
 
 _WORK_OF_PREDICT = 20
 _TIME_TO_SETTLE = 1200  # steps; halving takes 1,075 of them to reach an exact 0
@@ -41,6 +38,17 @@ def confirm(
     with borrowed_plant(problem.system) as real:
         replay = _Replay(problem, course, real, budget)
         return replay.confirm(max(len(candidate.noise), 1), trusts_model=loop is not None)
+
+
+def confirm_trapped(
+    problem: Problem, candidate: Candidate, budget: Budget, trap: Invariant, labels: Truths
+) -> Counterexample | None:
+    """The same for a run that should fall into `trap`, in which the rows of `labels` repeat under any noise."""
+    course = _course_of(problem.system, candidate, None)
+    if course is None:
+        return None
+    with borrowed_plant(problem.system) as real:
+        return _Replay(problem, course, real, budget).into(trap, labels, len(candidate.noise))
 
 
 def may_fail_endlessly(formula: Formula) -> bool:
@@ -107,8 +115,6 @@ class _Replay:
         return run.counterexample(len(run) - 1, replayed=self._replayed, loop=run.loop)
 
     def _trapped(self, model: Record) -> Counterexample | None:
-        from verified_rl.search.invariants import describe, invariant_around
-
         if self._course.end < np.inf:
             return None
         cycle, budget = self._course.noise[self._course.loop :], self._budget
@@ -125,23 +131,20 @@ class _Replay:
         )
         if tail is None:
             return None
-        run = self._run()
-        if not self._falls_into(run, tail, 2 * len(model) + 16):
-            return self._looped(run)
-        return run.counterexample(
-            len(run) - 1, replayed=self._replayed, trap=describe(tail, self._problem.system)
-        )
+        return self.into(describe(tail, self._problem.system), tail.labels, 2 * len(model) + 16)
 
-    def _falls_into(self, run: Record, tail: Tail, limit: int) -> bool:
+    def into(self, trap: Invariant, labels: Truths, limit: int) -> Counterexample | None:
+        """Follow the run until it is in the trap, where `labels` repeat, and the spec is lost."""
+        run, (low, high) = self._run(), np.array([*trap.box.values()]).T
         misses, next_try = 0, self._course.loop
-        for step in run.follow(limit, self._budget, to_repeat=True):
+        for step in run.follow(limit, self._budget):
             now = len(run) - 1
-            if now >= next_try and (tail.low <= step.state).all() and (step.state <= tail.high).all():
-                if run.fails_if_followed_by(now, tail.labels):
-                    return True
+            if now >= next_try and (low <= step.state).all() and (step.state <= high).all():
+                if run.fails_if_followed_by(now, labels):
+                    return run.counterexample(now, replayed=self._replayed, trap=trap)
                 misses += 1
                 next_try = now + 1 + misses // 8
-        return False
+        return None
 
     def _model(self) -> Record:
         return Record(

@@ -42,7 +42,7 @@ class Record:
         return len(self.signals)
 
     def follow(self, length: int, budget: Budget, *, to_repeat: bool = False) -> Iterator[Step]:
-        """Go on to so many steps, or `to_repeat`. Only the clock cuts it short, so that work cannot starve it."""
+        """Go on to so many steps, or `to_repeat`. A small portion of work must not cut it short."""
         length = int(min(length, self.course.end))
         while len(self) < length and budget.seconds_left > 0 and not (to_repeat and self.loop is not None):
             step = self._take()
