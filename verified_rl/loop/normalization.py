@@ -49,7 +49,8 @@ class Normalization:
         parts = observation if isinstance(observation, Mapping) else {None: observation}
         if not self.moments.keys() <= parts.keys():
             raise VerifiedRLError(
-                "the VecNormalize statistics are for another kind of observation: give those saved with this policy"
+                "the VecNormalize statistics are for another kind of observation: "
+                "give those saved with this policy"
             )
         scaled = {key: self._scale(key, part) if key in self.moments else part for key, part in parts.items()}
         return scaled if isinstance(observation, Mapping) else scaled[None]

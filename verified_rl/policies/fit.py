@@ -41,7 +41,8 @@ def check_observation(space: Any, observation: Any) -> None:
     given = shapes_of(observation)
     if own != given and (own, given) != ((), (1,)):
         raise VerifiedRLError(
-            f"the policy does not fit: its observations have the shape {own} but the environment's have {given}; {_MEND}"
+            f"the policy does not fit: its observations have the shape {own} but the environment's have "
+            f"{given}; {_MEND}"
         )
 
 

@@ -29,7 +29,14 @@ from verified_rl.policies.checkpoint import Checkpoint
 from verified_rl.policies.fit import check_spaces, refuse_images
 from verified_rl.wording import one_line
 
-_NEEDED = "policy_class policy_kwargs observation_space action_space _last_obs _last_original_obs".split()
+_NEEDED = [
+    "policy_class",
+    "policy_kwargs",
+    "observation_space",
+    "action_space",
+    "_last_obs",
+    "_last_original_obs",
+]
 _FOR_TRAINING = ("device", "optimizer_class", "optimizer_kwargs", "sde_net_arch")
 _CLASSES = {"activation_fn": torch.nn.Module, "features_extractor_class": BaseFeaturesExtractor}
 # Weights that no deterministic action depends on. Their names and shapes changed between versions.
@@ -104,7 +111,8 @@ def _reading(file: Path, kind: str, writer: str) -> Iterator[None]:
         raise VerifiedRLError(f"{file} cannot be read ({error.strerror or error}): check the path") from error
     except Exception as error:  # a damaged file can fail in any way
         raise VerifiedRLError(
-            f"{file} is cut off, or is not {kind} ({one_line(str(error))[:120]}): give a file that {writer} wrote"
+            f"{file} is cut off, or is not {kind} ({one_line(str(error))[:120]}): "
+            f"give a file that {writer} wrote"
         ) from error
 
 
@@ -142,7 +150,8 @@ def _policy(data: Mapping[str, Any], weights: dict[str, torch.Tensor]) -> BasePo
     odd += [key for key, each in fitting.items() if each.dtype != own[key].dtype]
     if odd := [key for key in odd if not _UNUSED.search(key)]:
         raise UnsupportedError(
-            f"the weight {odd[0]} does not fit {kind.__name__}, so the network was changed after it was built: "
+            f"the weight {odd[0]} does not fit {kind.__name__}, so the network was changed after it was "
+            "built: "
             "rebuild the model yourself and give that to verify"
         )
     policy.load_state_dict(fitting, strict=False)
@@ -169,7 +178,8 @@ def _known_class(stored: Any, base: type, role: str) -> Any:
         else "stored as code"
     )
     raise UnsupportedError(
-        f"its {role} is {what}, and no code from a checkpoint is run: if you trust the file, open it with its "
+        f"its {role} is {what}, and no code from a checkpoint is run: "
+        "if you trust the file, open it with its "
         "algorithm's own load and give verify the model"
     )
 

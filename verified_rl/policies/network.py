@@ -31,7 +31,8 @@ class Network:
             raise UnsupportedError("a TorchScript module cannot be traced: give the module it was made from")
         if torch.get_float32_matmul_precision() != "highest":
             raise UnsupportedError(
-                "torch is set to multiply in less than float32: call torch.set_float32_matmul_precision('highest')"
+                "torch is set to multiply in less than float32: "
+                "call torch.set_float32_matmul_precision('highest')"
             )
         self.assumptions: list[str] = []
         if any(each.device.type != "cpu" for each in module.parameters()):
@@ -57,7 +58,8 @@ def refuse_non_finite(module: nn.Module) -> None:
         limit_allowed = not isinstance(weight, nn.Parameter)  # a buffer may hold an open bound
         if (weight.isnan() if limit_allowed else ~weight.isfinite()).any():
             raise VerifiedRLError(
-                f"the policy's {name} holds a NaN or an infinity, so training has diverged: use an earlier checkpoint"
+                f"the policy's {name} holds a NaN or an infinity, so training has diverged: "
+                "use an earlier checkpoint"
             )
 
 
@@ -105,7 +107,8 @@ def _copied(module: nn.Module) -> nn.Module:
         return copy.deepcopy(module, memo)
     except Exception as error:
         raise UnsupportedError(
-            f"{type(module).__name__} cannot be copied ({one_line(str(error))}): remove what is not part of the network"
+            f"{type(module).__name__} cannot be copied ({one_line(str(error))}): "
+            "remove what is not part of the network"
         ) from error
 
 

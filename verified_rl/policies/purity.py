@@ -10,6 +10,8 @@ import sys
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from inspect import getclosurevars, isclass, isfunction, ismodule
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -39,6 +41,18 @@ def randomness_refused() -> Iterator[None]:
         raise UnsupportedError("the policy draws random numbers; give its deterministic form")
 
 
+def surroundings_of(function: Any) -> list[tuple[str, Any]]:
+    """Where a callable could keep state: its object, its closure, its defaults and the globals it names."""
+    owner = getattr(function, "__self__", function)
+    body = getattr(function, "__func__", function if isfunction(function) else type(function).__call__)
+    if not isfunction(body):
+        return [("", owner)]
+    variables = getclosurevars(body)
+    named = {**variables.globals, **variables.nonlocals, "default arguments": body.__defaults__}
+    objects = [(name, each) for name, each in named.items() if not (ismodule(each) or isclass(each))]
+    return [("", owner), ("", SimpleNamespace(**named)), *objects]
+
+
 def attributes_of(owners: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     """A mark for each attribute of the named objects, which changes when the attribute does."""
     marks = {}
@@ -61,7 +75,8 @@ def refuse_changes(before: Mapping[str, Any], after: Mapping[str, Any]) -> None:
     for name, mark in after.items():
         if name not in before or before[name] != mark:
             raise UnsupportedError(
-                f"the policy changes its own {name!r} when it acts, which a proof cannot follow: keep all state "
+                f"the policy changes its own {name!r} when it acts, which a proof cannot follow: "
+                "keep all state "
                 "in the memory, as `(observation, memory) -> (action, memory)`"
             )
 

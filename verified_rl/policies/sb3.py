@@ -47,11 +47,22 @@ _ACTORS: dict[type[BasePolicy], str] = {
 """For each family, the part of the policy that acts."""
 
 # What `predict` goes through that is modelled here, rather than traced from its code.
-_MODELLED = (
-    "predict _predict obs_to_tensor extract_features get_distribution _get_action_dist_from_latent "
-    "get_action_dist_params unscale_action set_training_mode squash_output "
-    "proba_distribution actions_from_params get_actions mode"
-).split()
+_MODELLED = [
+    "predict",
+    "_predict",
+    "obs_to_tensor",
+    "extract_features",
+    "get_distribution",
+    "_get_action_dist_from_latent",
+    "get_action_dist_params",
+    "unscale_action",
+    "set_training_mode",
+    "squash_output",
+    "proba_distribution",
+    "actions_from_params",
+    "get_actions",
+    "mode",
+]
 _BERNOULLI_TIE = 2.0**-18  # the sigmoid's slope is 1/4 at 0, and it errs by up to 1.5 * 2**-21
 
 
@@ -60,7 +71,8 @@ class Sb3Agent(Agent):
         family = next((each for each in _ACTORS if isinstance(policy, each)), None)
         if family is None:
             raise UnsupportedError(
-                f"{type(policy).__name__} is not a policy that can be verified: give its network as a torch.nn.Module"
+                f"{type(policy).__name__} is not a policy that can be verified: "
+                "give its network as a torch.nn.Module"
             )
         refuse_images(policy.observation_space)
         self._network = Network(policy)
@@ -153,7 +165,8 @@ def refuse_overrides(owner: Any, names: Sequence[str]) -> None:
         home = getattr(getattr(method, "fget", method), "__globals__", {}).get("__name__", "")
         if method is not None and home.partition(".")[0] not in ("stable_baselines3", "sb3_contrib"):
             raise UnsupportedError(
-                f"{type(owner).__name__} overrides {name}, so it may not act as its parent does: give what it "
+                f"{type(owner).__name__} overrides {name}, so it may not act as its parent does: "
+                "give what it "
                 "computes as a torch.nn.Module"
             )
 

@@ -25,9 +25,43 @@ TORCH_DTYPES = {dtype: name for name, dtype in NUMPY_DTYPES.items()}
 
 # These only move entries, so torch itself can do them, on a tensor of slot numbers. Views stay views.
 _MOVES = frozenset(
-    "__getitem__ broadcast_to chunk clone contiguous cpu detach expand expand_as flatten flip index_select "
-    "moveaxis movedim narrow permute ravel repeat repeat_interleave reshape reshape_as roll select split "
-    "squeeze swapaxes t tensor_split tile transpose unbind unflatten unsqueeze view view_as".split()
+    [
+        "__getitem__",
+        "broadcast_to",
+        "chunk",
+        "clone",
+        "contiguous",
+        "cpu",
+        "detach",
+        "expand",
+        "expand_as",
+        "flatten",
+        "flip",
+        "index_select",
+        "moveaxis",
+        "movedim",
+        "narrow",
+        "permute",
+        "ravel",
+        "repeat",
+        "repeat_interleave",
+        "reshape",
+        "reshape_as",
+        "roll",
+        "select",
+        "split",
+        "squeeze",
+        "swapaxes",
+        "t",
+        "tensor_split",
+        "tile",
+        "transpose",
+        "unbind",
+        "unflatten",
+        "unsqueeze",
+        "view",
+        "view_as",
+    ]
 )
 _QUESTIONS = frozenset({"dim", "ndimension", "nelement", "numel", "size"})
 
