@@ -27,7 +27,7 @@ _MOST_LISTED = 30
 
 @dataclass(frozen=True)
 class CurveEnclosure:
-    """`lower(x) <= exact(x) <= upper(x)` for every x from `low` to `high`. Outside that range they are NaN."""
+    """`lower(x) <= exact(x) <= upper(x)` for every x from `low` to `high`. Elsewhere they are NaN."""
 
     step: int
     curve: Curve

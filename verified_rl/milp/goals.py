@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from verified_rl.logic.formula import And, Formula, Literal, Or, Release, Until
 from verified_rl.milp.expression import ONE, Expression, total
+from verified_rl.milp.model import OutOfBudget
 from verified_rl.milp.query import Query
 
 
@@ -23,6 +24,7 @@ class Goal(NamedTuple):
 
 
 NEVER, ALWAYS = 0, 1
+_LARGEST = 3_000_000  # about 100 MB of goals
 
 
 class Goals:
@@ -33,6 +35,7 @@ class Goals:
         self._known, self._spend = known, spend
         self._goals = [Goal(0, 0), Goal(0, 0, needs_all=True)]
         self._numbers: dict[Goal, int] = {}
+        self._size = 0
 
     def __getitem__(self, number: int) -> Goal:
         return self._goals[number]
@@ -118,6 +121,9 @@ class Goals:
 
     def _number(self, goal: Goal) -> int:
         if goal not in self._numbers:
+            self._size += 4 + len(goal.parts)
+            if self._size > _LARGEST:
+                raise OutOfBudget("the spec, written out step by step, has grown too large for the MILP")
             self._numbers[goal] = len(self._goals)
             self._goals.append(goal)
         return self._numbers[goal]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+import os
+import threading
+from functools import lru_cache
 from typing import Any
 
 import gurobipy
@@ -29,8 +31,13 @@ class LicenceError(VerifiedRLError):
     """Gurobi has no licence, or none for a model of this size."""
 
 
-@cache
 def environment() -> gurobipy.Env:
+    """Gurobi's environments must not be shared among threads, nor survive a fork."""
+    return _environment_of(os.getpid(), threading.get_ident())
+
+
+@lru_cache(maxsize=64)
+def _environment_of(process: int, thread: int) -> gurobipy.Env:
     try:
         env = gurobipy.Env(empty=True)
         env.setParam("OutputFlag", 0)  # before the start, which would print the licence
@@ -50,7 +57,7 @@ def solve(program: Program, budget: Budget) -> Solution:
             "FeasibilityTol": FEASIBILITY,
             "IntFeasTol": FEASIBILITY,
             "MIPGap": 0.0,
-            "MIPGapAbs": 10 * FEASIBILITY,
+            "MIPGapAbs": max(program.gap, 10 * FEASIBILITY),
             "BestObjStop": program.enough,
         }
         for name, value in settings.items():
@@ -61,8 +68,8 @@ def solve(program: Program, budget: Budget) -> Solution:
             if error.errno != GRB.Error.SIZE_LIMIT_EXCEEDED:
                 return Solution(Status.TROUBLE)
             raise LicenceError(
-                f"the model, of {model.NumVars} variables and {model.NumConstrs} constraints, is over the size "
-                'that Gurobi\'s licence admits: use HiGHS, with solver="highs"'
+                f"the model, of {model.NumVars} variables and {model.NumConstrs} constraints, is over the "
+                'size that Gurobi\'s licence admits: use HiGHS, with solver="highs"'
             ) from None
         if model.Status == GRB.INTERRUPTED:
             raise KeyboardInterrupt  # Gurobi takes Ctrl-C for itself

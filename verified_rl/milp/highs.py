@@ -15,6 +15,7 @@ from verified_rl.search.budget import Budget
 _GRACE = (
     0.3  # seconds past the deadline, after which a solver that has not looked at its clock is left behind
 )
+_SLOW_HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")  # most models have no solution
 _Ended = highspy.HighsModelStatus
 _STATUSES = {
     _Ended.kOptimal: Status.OPTIMAL,
@@ -32,7 +33,8 @@ def solve(program: Program, budget: Budget) -> Solution:
     if highs is None:
         return Solution(Status.TROUBLE)
     # HiGHS asks whether to stop at fixed points of its search, so counting the calls measures work.
-    call_cost = 2 + program.matrix.nnz / 150
+    rows, entries = len(program.row_low), program.matrix.nnz
+    call_cost = 15 + rows / 5 + entries / 4000
     allowed, calls, abandoned = budget.work_left / call_cost, 0, threading.Event()
 
     def count(event: Any) -> None:
@@ -53,7 +55,7 @@ def solve(program: Program, budget: Budget) -> Solution:
         thread.join(min(budget.seconds_left + _GRACE, threading.TIMEOUT_MAX))
     finally:
         abandoned.set()
-    budget.spend((calls + 10) * call_cost)
+    budget.spend(15 + entries / 20 + (calls or rows / 50) * call_cost)
     return Solution(Status.STOPPED) if thread.is_alive() else _solution(highs, program)
 
 
@@ -66,10 +68,12 @@ def _loaded(program: Program, seconds: float) -> highspy.Highs | None:
         "primal_feasibility_tolerance": FEASIBILITY,
         "mip_feasibility_tolerance": FEASIBILITY,
         "mip_rel_gap": 0.0,
-        "mip_abs_gap": 10 * FEASIBILITY,
+        "mip_abs_gap": max(program.gap, 10 * FEASIBILITY),
         "objective_target": -program.enough,
     }
     statuses = [highs.setOptionValue(name, value) for name, value in options.items()]
+    for heuristic in _SLOW_HEURISTICS:
+        highs.setOptionValue(f"mip_heuristic_run_{heuristic}", False)  # an older HiGHS may lack it
     matrix = program.matrix
     statuses.append(
         highs.passModel(

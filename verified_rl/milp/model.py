@@ -6,7 +6,7 @@ import copy
 import math
 from array import array
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,6 +14,9 @@ from scipy.sparse import csr_array
 from verified_rl.milp.expression import EPSILON, ONE, ZERO, Expression, constant, negation, total
 from verified_rl.milp.program import Program
 from verified_rl.search.budget import Budget
+
+if TYPE_CHECKING:
+    from verified_rl.milp.tightening import Tightener
 
 WIDEST = 1e8
 """Past this, a big-M drowns a solver's tolerance, and a value counts as having no bound."""
@@ -37,6 +40,7 @@ class Switch(NamedTuple):
 class Model:
     def __init__(self, budget: Budget) -> None:
         self.switches: list[Switch] = []
+        self.tightener: Tightener | None = None
         self._budget = budget
         self._low, self._high, self._integer = array("d"), array("d"), array("b")
         self._row_low, self._row_high = array("d"), array("d")
@@ -53,7 +57,10 @@ class Model:
     def copy(self) -> Model:
         """A model that can be added to without changing this one."""
         twin = copy.copy(self)
-        vars(twin).update({name: each[:] for name, each in vars(self).items() if name != "_budget"})
+        vars(twin).update(
+            {name: each[:] for name, each in vars(self).items() if isinstance(each, array | list)}
+        )
+        twin.tightener = None
         return twin
 
     def spend(self, work: float) -> None:
@@ -122,6 +129,13 @@ class Model:
         low, high = self._extent(value.terms)
         pad = value.radius + (len(value.terms) + 4) * EPSILON * (value.size + value.radius)
         return value.narrow(value.constant + low - pad, value.constant + high + pad)
+
+    def optimised(self, value: Expression, *, for_sign: bool = False) -> Expression:
+        """The same for a value that is about to cost binaries, which may be worth a solver's time."""
+        self.tightened(value)
+        if self.tightener:
+            self.tightener(value, for_sign=for_sign)
+        return value
 
     def constrain(self, value: Expression, low: float = -math.inf, high: float = math.inf) -> None:
         """Add the row that every value from `low` to `high` satisfies, unless it says nothing."""

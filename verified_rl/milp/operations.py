@@ -158,6 +158,7 @@ class Operations:
             return Value(piecewise.product_by_cases(self.model, few, other))
         if x is y:
             return Value(self._curve(SQUARE, x))
+        x, y = self.model.optimised(x), self.model.optimised(y)
         self.enclosures.append(product := EnclosedProduct(self.model, x, y, self._precision))
         return Value(product.value)
 
@@ -187,7 +188,9 @@ class Operations:
             exact = weighted_sum(zip(values, flags.values(), strict=True)).narrow(values.min(), values.max())
             return exact.widened((EPSILON if curve is RECIPROCAL else ACCURACY) * exact.magnitude)
         precision = None if self._precision is None else self._precision / scale
-        self.enclosures.append(enclosed := EnclosedCurve(self.model, curve, x, precision))
+        self.enclosures.append(
+            enclosed := EnclosedCurve(self.model, curve, self.model.optimised(x), precision)
+        )
         return enclosed.value
 
 

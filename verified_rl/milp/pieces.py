@@ -54,7 +54,7 @@ CURVES = {
 
 @dataclass(frozen=True)
 class Piece:
-    """From `low` to `high`, the function less its chord from `first` to `last` is between `below` and `above`."""
+    """From `low` to `high`, the function less its chord from `first` to `last` is in [below, above]."""
 
     low: float
     high: float

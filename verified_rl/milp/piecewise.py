@@ -39,7 +39,7 @@ def maximum(model: Model, a: Expression, b: Expression, *, adaptive: bool) -> Ex
         return model.any_of([a, b])
     if a.is_constant and not b.is_constant:
         a, b = b, a
-    lead = model.tightened(a - b)
+    lead = model.optimised(a - b, for_sign=True)
     if adaptive or not lead.terms:
         if a.low >= b.high or lead.low >= 0:
             return a
@@ -47,7 +47,8 @@ def maximum(model: Model, a: Expression, b: Expression, *, adaptive: bool) -> Ex
             return b
     low, high = (lead.low, lead.high) if adaptive else (-lead.magnitude, lead.magnitude)
     first = model.binary()
-    result = model.variable(max(a.low, b.low), max(a.high, b.high))
+    most = min(max(a.high, b.high), math.nextafter(b.high + high, math.inf))
+    result = model.variable(max(a.low, b.low), most)
     over_a, over_b = result - a, result - b
     model.constrain(over_a, low=0)
     model.constrain(over_b, low=0)
@@ -100,7 +101,7 @@ def at_most(model: Model, a: Expression, b: Expression) -> Expression:
         if limit.is_constant and (few.flags is not None or few.is_boolean):
             flags = flags_of(model, few)
             return total(flags[value] for value in flags if sign * value <= sign * limit.low).among((0, 1))
-    lead = model.tightened(a - b)
+    lead = model.optimised(a - b, for_sign=True)
     if lead.high <= 0 or lead.low > 0:
         return ONE if lead.high <= 0 else ZERO
     truth = model.binary()

@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from enum import Enum, auto
-
-from scipy.sparse import csr_array
+from typing import TYPE_CHECKING
 
 from verified_rl.arrays import Bools, Floats
 from verified_rl.milp.expression import Expression
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 FEASIBILITY = 1e-8
 """How far a solver may break a constraint, or stray from a whole number."""
@@ -30,6 +32,8 @@ class Program:
     integer: Bools
     enough: float = math.inf
     """The solver may stop at a solution that is this good."""
+    gap: float = 0.0
+    """It may also stop at one that is this close to the best."""
 
 
 class Status(Enum):

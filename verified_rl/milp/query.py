@@ -60,10 +60,10 @@ class Query:
             if of_ties or switch.strict:
                 self.model.implies(switch.taken, switch.value + self.depth)
 
-    def solve(self, solver: Solver, objective: Expression | None = None) -> Solution:
-        """Maximise `objective`; by default the depth, until it is clear."""
+    def solve(self, solver: Solver, objective: Expression | None = None, work: float = math.inf) -> Solution:
+        """Maximise `objective`, by default the depth until it is clear, with at most so much `work`."""
         target, enough = (self.depth, CLEAR) if objective is None else (objective, math.inf)
-        solution = solver.solve(self.model.program(target, enough), self._path.budget)
+        solution = solver.solve(self.model.program(target, enough), self._path.budget.portion(work))
         return dataclasses.replace(solution, bound=solution.bound + target.constant + target.radius)
 
     def _truth(self, literal: Literal, step: int, strict: bool) -> Expression:

@@ -24,7 +24,7 @@ def check_choice(solver: str | None) -> None:
 
 
 class Solver:
-    """The solver so named. Given None: Gurobi while it is there and its licence admits the model, then HiGHS."""
+    """The solver so named. Given None: Gurobi while its licence admits the model, else HiGHS."""
 
     def __init__(self, choice: str | None) -> None:
         check_choice(choice)
@@ -36,7 +36,7 @@ class Solver:
     @property
     def assumptions(self) -> tuple[str, ...]:
         return tuple(
-            f"{_TITLES[name]}, run with a feasibility tolerance of {FEASIBILITY:g}, is right to within {TOLERANCE:g}"
+            f"{_TITLES[name]}, at a feasibility tolerance of {FEASIBILITY:g}, is right to {TOLERANCE:g}"
             for name in sorted(self._used)
         )
 

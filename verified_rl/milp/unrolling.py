@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from importlib import import_module
 from typing import Literal
 
 import numpy as np
 
 from verified_rl.arrays import Floats
+from verified_rl.bounds import affine, interval
 from verified_rl.bounds.interval import Bounds
 from verified_rl.loop.ranges import Range, hull
 from verified_rl.milp import piecewise
@@ -18,6 +18,8 @@ from verified_rl.milp.operations import UNDEFINED, Operations, Value
 from verified_rl.milp.program import Solution
 from verified_rl.milp.reading import Reading
 from verified_rl.milp.smooth import FINEST
+from verified_rl.milp.solvers import Solver
+from verified_rl.milp.tightening import Tightener
 from verified_rl.search.budget import Budget
 from verified_rl.search.findings import Candidate
 from verified_rl.search.problem import Problem
@@ -29,11 +31,20 @@ MOST_STEPS = 10_000
 """How deep a search with no horizon goes."""
 
 
-def propagated(problem: Problem, bounds: Propagation, box: Bounds) -> Iterator[Bounds]:
+def propagated(problem: Problem, bounds: Propagation, box: Bounds, budget: Budget) -> Iterator[Bounds]:
     """Bounds on every slot at each step, for as many steps as a search may ask for."""
-    if bounds != "none":
-        steps = 1 + (MOST_STEPS if problem.spec.horizon is None else problem.spec.horizon)
-        yield from import_module(f"verified_rl.bounds.{bounds}").unroll(problem, *box, steps)
+    if bounds == "none":
+        return
+    steps = 1 + (MOST_STEPS if problem.spec.horizon is None else problem.spec.horizon)
+    work = 1 + problem.step.slot_count / 300
+    if bounds == "affine":
+        loop = affine.loop_of(problem)
+        work += 2 + affine.Effort(affine.primary_count(*box), 4 * affine.usual_symbols(loop)).work_per_step(
+            loop
+        )
+    for each in (affine if bounds == "affine" else interval).unroll(problem, *box, steps):
+        budget.spend(work)
+        yield each
 
 
 class Unrolling:
@@ -46,11 +57,14 @@ class Unrolling:
         bounds: Propagation = "interval",
         box: Bounds | None = None,
         states: Bounds | None = None,
+        tighten_by: Solver | None = None,
     ) -> None:
+        """With `tighten_by`, that solver narrows each value's range before binaries are spent on it."""
         system = problem.system
         self.problem, self.budget, self.model = problem, budget, Model(budget)
-        precision = getattr(system.plant, "precision", None)
-        self.operations = Operations(self.model, precision, adaptive=bounds != "none")
+        if tighten_by:
+            self.model.tightener = Tightener(self.model, tighten_by, budget)
+        self.operations = Operations(self.model, system.plant.precision, adaptive=bounds != "none")
         self._steps: list[Reading] = []
         self._noise: list[list[Value]] = []
         self._initial: list[Value] = []
@@ -63,7 +77,7 @@ class Unrolling:
         self._ranges = [_within(*each) for each in zip(system.initial.values(), *box, strict=True)]
         self._initial = list(map(self._free, self._ranges))
         if bounds == "affine":  # a Reading finds the intervals by itself
-            self._known = propagated(problem, bounds, box)
+            self._known = propagated(problem, bounds, box, budget)
         start = Reading(self.operations, system.start, {"initial": self._initial})
         (admitted,) = start.output("admitted")
         self.model.constrain(admitted.number + admitted.undefined, low=1)

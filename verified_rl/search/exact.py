@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -28,6 +29,8 @@ from verified_rl.search.problem import Problem
 from verified_rl.search.replay import confirm
 
 _MOST_DOUBTS = 16  # after so many open goals, a search with no horizon has little to gain by going on
+_STEPS_COUNTED = 20
+_TIGHTENING_WORK = 300  # for each binary, as a rule
 _EARLY_REFINEMENTS = 8  # of a proof by a prefix, which a deeper one may give more cheaply
 
 
@@ -49,9 +52,22 @@ def deepen(
     return _Search(problem, budget, bounds, solver, None).run("bpmc")
 
 
-def binaries(problem: Problem, box: Bounds) -> int:
-    """About how many binaries `decide` needs with affine bounds, without building its model."""
-    return sum(binaries_in(problem, bounds) for bounds in propagated(problem, "affine", box))
+def binaries(problem: Problem, box: Bounds, budget: Budget, most: int) -> int:
+    """About how many binaries `decide` needs with affine bounds, without building its model.
+
+    Counting stops past `most`. With no horizon, it counts the first steps alone.
+    """
+    count, steps = 0, _STEPS_COUNTED if problem.spec.horizon is None else None
+    for bounds in itertools.islice(propagated(problem, "affine", box, budget), steps):
+        budget.spend(len(problem.step.nodes) / 2)
+        count += binaries_in(problem, bounds)
+        if count > most or budget.exhausted:
+            return most + 1
+    return count
+
+
+class _WorthTightening(Exception):
+    """The model is hard enough to be built anew, with bounds from the solver."""
 
 
 class _Search:
@@ -62,18 +78,25 @@ class _Search:
         self._box = hull(problem.system.initial.values()) if box is None else box
         self._solver = Solver(solver)
         self._negated = negation(problem.spec.formula)
-        self._propagated = propagated(problem, bounds, self._box)
+        self._propagated = propagated(problem, bounds, self._box, budget)
         self._labels: list[Truths] = []
         self._impossible: set[int] = set()
         self._doubts: dict[int, str] = {}
         self._proven_horizon = -1
+        self._solver_work = 0.0
         self._statistics: dict[str, float] = {}
 
     def run(self, method: str) -> Finding:
         try:
             self._path = Unrolling(self._problem, self._budget, self._bounds, self._box)
             self._goals = Goals(self._known, self._path.model.spend)
-            outcome = self._deepen()
+            try:
+                outcome = self._deepen()
+            except _WorthTightening:
+                self._path = Unrolling(
+                    self._problem, self._budget, self._bounds, self._box, None, self._solver
+                )
+                outcome = self._deepen()
         except OutOfBudget as error:
             outcome = next(iter(self._doubts.values()), f"{error}; allow more, or try a shorter horizon")
         found = outcome if isinstance(outcome, Counterexample) else None
@@ -117,7 +140,7 @@ class _Search:
             if not self._doubts:
                 self._proven_horizon = max(self._proven_horizon, first - 1)
         if not self._doubts:
-            self._proven_horizon = depth
+            self._proven_horizon = max(self._proven_horizon, depth)
         return None
 
     def _settle(self, way: int, depth: int) -> Counterexample | None:
@@ -173,19 +196,32 @@ class _Search:
         return query
 
     def _solve(self, query: Query, way: int) -> Solution:
-        solution = query.solve(self._solver)
+        before, patience = self._budget.spent, self._patience()
+        solution = query.solve(self._solver, work=patience)
+        self._solver_work += self._budget.spent - before
         if solution.status == Status.INFEASIBLE:
             self._impossible.add(way)
+        elif (
+            solution.status == Status.STOPPED
+            and patience < self._budget.work - before
+            and self._budget.seconds_left
+        ):
+            raise _WorthTightening
         elif solution.status == Status.STOPPED and not solution.found:
-            raise OutOfBudget(
-                f"the time-out or budget ended while the MILP of step {self._goals[way].last} was being solved"
-            )
+            step = self._goals[way].last
+            raise OutOfBudget(f"the time-out or budget ended while the MILP of step {step} was being solved")
         return solution
+
+    def _patience(self) -> float:
+        """The work left until the solver has cost what tightening would. The paper's methods never tighten."""
+        if self._bounds != "affine" or self._path.model.tightener:
+            return math.inf
+        return _TIGHTENING_WORK * (10 + self._statistics["binaries"]) - self._solver_work
 
     def _known(self, literal: Literal, step: int) -> bool | None:
         margins = self._problem.step.outputs["margins"]
         while len(self._labels) <= step and (bounds := next(self._propagated, None)):
-            self._path.model.spend(1 + len(bounds[0]) / 300)
+            self._path.model.spend(1)
             self._labels.append(labels_between(bounds[0][margins], bounds[1][margins], self._problem.strict))
         label = self._labels[step][literal.atom] if step < len(self._labels) else 0
         return bool((label == 1) == literal.positive) if abs(label) == 1 else None
