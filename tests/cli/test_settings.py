@@ -51,9 +51,12 @@ def test_every_unicode_form_reads_the_same(settings, encoding, mark, ending):
     assert settings((mark + TOML.replace("\n", ending)).encode(encoding)) == EXPECTED
 
 
-def test_a_code_page_is_not_guessed_in_silence(settings):
+@pytest.mark.parametrize(
+    "content", [TOML.encode("cp1252"), TOML.encode() + b"# 30\xb0"], ids=["whole", "mixed"]
+)
+def test_a_code_page_is_not_guessed_in_silence(settings, content):
     with pytest.warns(UserWarning, match="Windows-1252; if 'aufrecht_ü' is wrong"):
-        assert settings(TOML.encode("cp1252")) == EXPECTED
+        assert settings(content) == EXPECTED
 
 
 @pytest.mark.filterwarnings("error")

@@ -43,5 +43,14 @@ def read_text(path: Path) -> Text:
     except UnicodeDecodeError as error:
         if declared or b"\0" in data:
             raise VerifiedRLError(f"{path} is not text, or is damaged at byte {error.start}") from error
-        content, guessed = data.decode("cp1252", "replace"), True
+        content, guessed = _with_stray_bytes(data), True
     return Text(re.sub(r"\r+\n|\r", "\n", content.lstrip("\ufeff").rstrip("\x1a")), guessed)
+
+
+def _with_stray_bytes(data: bytes) -> str:
+    """What is valid UTF-8 stays so, as in a file that two editors have saved. The rest is Windows-1252."""
+    return re.sub(
+        "[\udc80-\udcff]+",
+        lambda stray: stray[0].encode(errors="surrogateescape").decode("cp1252", "replace"),
+        data.decode(errors="surrogateescape"),
+    )

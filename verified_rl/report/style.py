@@ -33,7 +33,7 @@ class Picture(Figure):
         FigureCanvasAgg(self)
 
     def grid(self, rows: int, columns: int, top: float, bottom: float, **spacing: Any) -> GridSpec:
-        """With fixed margins, in inches. Matplotlib's own layout would double the time that training waits."""
+        """With fixed margins, in inches. Matplotlib's own layout draws twice, while training waits."""
         width, height = self.get_size_inches()
         sides = {"left": 0.85 / width, "right": 1 - 0.25 / width}
         return self.add_gridspec(
