@@ -54,7 +54,7 @@ class Tableau:
         return self._moves[debts, letter]
 
     def _meet(self, formula: Formula, sure: Set[Literal]) -> list[Move]:
-        """The ways to meet `formula` at a step where the literals `sure` are true, and the rest may be false."""
+        """The ways to meet `formula` at a step where only the literals `sure` are known to be true."""
         if isinstance(formula, Literal):
             return [] if Literal(formula.atom, not formula.positive) in sure else _PAID
         if isinstance(formula, And | Or):

@@ -27,8 +27,8 @@ class Piece(NamedTuple):
 class Cutter:
     """Finite choices are taken one by one. A range is cut where the outcome jumps, as at `w > 0.5`.
 
-    Cuts lie between neighbouring floats, so the pieces miss nothing. Where the outcome changes smoothly with an
-    input, the input is left whole and the outcome is a box.
+    Cuts lie between neighbouring floats, so the pieces miss nothing. Where the outcome changes smoothly with
+    an input, the input is left whole and the outcome is a box.
     """
 
     def __init__(self, outcome: Callable[[Floats, Floats], Bounds], ranges: Sequence[Range | None]) -> None:

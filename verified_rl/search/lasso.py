@@ -31,9 +31,7 @@ _ROUND_DIGITS = 9
 
 def lasso(problem: Problem, budget: Budget, solver: str | None = None) -> Finding:
     """Simulation and the MILP take turns. Either only proposes; replay finds the exact repeat, or a trap."""
-    if not may_fail_endlessly(
-        problem.spec.formula
-    ):  # its violations are finite, which other searches do better
+    if not may_fail_endlessly(problem.spec.formula):  # other searches are better at finite violations
         budget = budget.portion(min(0.4 * budget.work_left, 50 * _WORK_PER_LENGTH))
     falsifier, search = Falsifier(problem), _Search(problem, budget, Solver(solver))
     found = falsifier.run(budget.portion(min(_FIRST_WORK, budget.work_left / 2)))
@@ -43,12 +41,10 @@ def lasso(problem: Problem, budget: Budget, solver: str | None = None) -> Findin
         found = search.of_length(length) or falsifier.run(budget.portion(_WORK_PER_LENGTH))
     if found:
         return Finding(Verdict.VIOLATED, "lasso", counterexample=found)
-    doubt = "runs come close to repeating, but none repeats exactly or enters a trap" * search.had_near_miss
-    return Finding(
-        Verdict.UNKNOWN,
-        "lasso",
-        f'{doubt or "no repeating run that breaks the spec was found"}; a lasso can only refute, so use method="auto"',
-    )
+    reason = "no repeating run that breaks the spec was found"
+    if search.had_near_miss:
+        reason = "runs come close to repeating, but none repeats exactly or enters a trap"
+    return Finding(Verdict.UNKNOWN, "lasso", f'{reason}; a lasso can only refute, so use method="auto"')
 
 
 class _LassoQuery(Query):

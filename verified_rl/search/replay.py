@@ -43,7 +43,7 @@ def confirm(
 def confirm_trapped(
     problem: Problem, candidate: Candidate, budget: Budget, trap: Invariant, labels: Truths
 ) -> Counterexample | None:
-    """The same for a run that should fall into `trap`, in which the rows of `labels` repeat under any noise."""
+    """The same for a run that should fall into `trap`, where the rows of `labels` repeat under any noise."""
     course = _course_of(problem.system, candidate, None)
     if course is None:
         return None
