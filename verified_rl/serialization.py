@@ -56,7 +56,7 @@ def from_plain(kind: Any, value: Any) -> Any:
         return _untyped(value)
     if issubclass(kind, Enum):
         return kind(value)
-    if dataclasses.is_dataclass(kind):
+    if hasattr(kind, "__dataclass_fields__"):
         given, fields = _checked(value, dict), _annotations(kind)
         return kind(**{name: from_plain(fields[name], given[name]) for name in fields if name in given})
     return _checked(value, kind)

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 
 import pytest
@@ -18,6 +19,7 @@ NAMES = ("<script>document.title = 'ran'</script>", '../x" onload="{{ 7 * 7 }} $
 def browser():
     chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     if chromium is None:
+        assert not os.environ.get("CI"), ".ci/run must install Chromium"
         pytest.skip("Chromium is not installed")
     from playwright.sync_api import sync_playwright
 

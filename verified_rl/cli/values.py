@@ -57,7 +57,7 @@ def read_keywords(texts: Iterable[str]) -> dict[str, Any]:
     >>> read_keywords(["g=9.8", "mode=fast", '{"wind": true}'])
     {'g': 9.8, 'mode': 'fast', 'wind': True}
     """
-    pairs = []
+    pairs: list[tuple[str, Any]] = []
     for text in texts:
         name, rest = split_assignment(text)
         if isinstance(whole := literal(text), dict):

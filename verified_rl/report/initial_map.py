@@ -71,7 +71,7 @@ def _blank_excluded(axes: Axes, result: Result, flat: Projection) -> None:
     if not result.initial_formula or not flat.names:
         return
     lines = [np.linspace(edges[0], edges[-1], _FORMULA_SAMPLES) for edges in flat.edges]
-    x, y = np.meshgrid(*[*lines, [0.0, 1.0]][:2])
+    x, y = np.meshgrid(lines[0], lines[1] if len(lines) > 1 else np.array([0.0, 1.0]))
     values = {name: np.full_like(x, low) for name, (low, high) in result.initial.items() if low == high}
     with suppress(SpecError):
         admitted = parse(result.initial_formula).admits(values | dict(zip(flat.names, (x, y), strict=False)))

@@ -29,7 +29,8 @@ class Picture(Figure):
     """A figure that a notebook shows even though pyplot has never heard of it."""
 
     def __init__(self, width: float, height: float) -> None:
-        super().__init__(figsize=(width, height), layout="none", facecolor="white")
+        super().__init__(figsize=(width, height), facecolor="white")
+        self.set_layout_engine("none")
         FigureCanvasAgg(self)
 
     def grid(self, rows: int, columns: int, top: float, bottom: float, **spacing: Any) -> GridSpec:
