@@ -12,6 +12,7 @@ from verified_rl.callbacks.randomness import own_randomness
 from verified_rl.callbacks.ranking import Ranking, Standing
 from verified_rl.callbacks.run_folder import BestModel, RunLog
 from verified_rl.callbacks.snapshot import Snapshot
+
 from verified_rl.errors import VerifiedRLError
 from verified_rl.loop.system import System
 from verified_rl.policies.loading import load
@@ -31,7 +32,7 @@ class Contest:
         self._files = None if best_path is None else BestModel(best_path)  # first: it settles the log too
         self._log = RunLog(log_path)
 
-    def resume(self, env: Any, present: System) -> Snapshot | None:
+    def resume(self, env: Any, present: System, normalized: bool) -> Snapshot | None:
         """Take over the best checkpoint that lies in the folder.
 
         If its results answer another question, it is set aside, and given back to be verified anew.
@@ -41,9 +42,10 @@ class Contest:
         record, stored = self._files.stored_record(), None
         with suppress(VerifiedRLError):
             stored = dataclasses.replace(Standing.from_dict(record), path=self._files.model)
+        has_statistics = self._files.statistics.exists()
         try:
             with own_randomness():
-                policy = load(self._files.model, env)
+                policy = load(self._files.model, env, self._files.statistics if has_statistics else False)
             system = self._exam.prepare(policy, env)
         except Exception:  # say, a policy class of the user's own: its results are all there is to go by
             rival, same = None, stored is not None and self._exam.asked(stored, present)
@@ -55,7 +57,7 @@ class Contest:
             return None
         aside = self._files.set_aside()
         log.warning("%s was not verified as this run asks; it is now %s", self._files.model, aside.name)
-        return rival
+        return None if normalized and not has_statistics else rival
 
     def enter(self, snapshot: Snapshot, standing: Standing) -> None:
         """Record a round. It becomes the best only once its files are written."""

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import io
 import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from stable_baselines3.common.logger import HumanOutputFormat, Image, Logger, TensorBoardOutputFormat
-
 from verified_rl.callbacks.ranking import Standing
+
 from verified_rl.result import Result, Verdict
 
 _NUMBERS = {Verdict.HOLDS: 1, Verdict.UNKNOWN: 0, Verdict.VIOLATED: -1}
@@ -78,13 +76,10 @@ def show_pictures(logger: Logger, standing: Standing) -> None:
 
 
 def _pictures(result: Result) -> dict[str, Image]:
-    from matplotlib.image import imread
-
-    from verified_rl.report.figures import map_figure, tube_figure
+    from verified_rl.report.figures import map_figure, tube_figure  # Matplotlib is slow to import
 
     figures = {"tube": tube_figure(result), "initial_set": map_figure(result)}
-    pixels = {kind: imread(io.BytesIO(figure.png()))[..., :3] for kind, figure in figures.items()}
-    return {kind: Image(np.asarray(each), "HWC") for kind, each in pixels.items()}
+    return {kind: Image(figure.pixels(), "HWC") for kind, figure in figures.items()}
 
 
 @contextmanager

@@ -7,13 +7,15 @@ import hashlib
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
-from verified_rl.api import prepare
 from verified_rl.callbacks.randomness import own_randomness
 from verified_rl.callbacks.ranking import Standing
 from verified_rl.callbacks.reward import mean_return
+
+from verified_rl import wording
+from verified_rl.api import prepare
 from verified_rl.errors import SpecError, VerifiedRLError
 from verified_rl.logic.spec import Spec, parse
 from verified_rl.loop.system import System
@@ -39,16 +41,18 @@ class Exam:
     search: Options
 
     @classmethod
-    def of(cls, specs: Specs, episodes: int, options: Mapping[str, Any]) -> Exam:
+    def of(cls, specs: Specs, episodes: int, share_budget: float, options: Mapping[str, Any]) -> Exam:
         """From a user's arguments; `options` are those of `verify`."""
         for name in options.keys() - {*_LOOP_OPTIONS, *_SEARCH_OPTIONS}:
             known = ", ".join(_LOOP_OPTIONS + _SEARCH_OPTIONS)
             raise VerifiedRLError(f"the option {name!r} is unknown; those of verify are {known}")
         if not isinstance(episodes, Integral) or episodes < 0:
             raise VerifiedRLError(f"n_eval_episodes is {episodes!r}: give a whole number, or 0 for none")
+        if not (isinstance(share_budget, Real) and share_budget >= 0):
+            raise VerifiedRLError(f"share_budget is {share_budget!r}: give an amount of work, or 0 for none")
         loop = {name: options[name] for name in _LOOP_OPTIONS if name in options}
         search = {name: options[name] for name in _SEARCH_OPTIONS if name in options}
-        return cls(_named(specs), episodes, loop, Options(**search, measure_share=True))
+        return cls(_named(specs), episodes, loop, Options(**search, measure_share=share_budget))
 
     def searching(self, **changes: Any) -> Exam:
         return dataclasses.replace(self, search=dataclasses.replace(self.search, **changes))
@@ -117,7 +121,7 @@ class Exam:
 
 def one_line(error: BaseException) -> str:
     text = str(error) if isinstance(error, VerifiedRLError) else f"{type(error).__name__}: {error}"
-    return " ".join(text.split())
+    return wording.one_line(text)
 
 
 def _named(specs: Specs) -> dict[str, Spec]:

@@ -15,6 +15,7 @@ from verified_rl.callbacks.exam import Exam, one_line
 from verified_rl.callbacks.ranking import Standing
 from verified_rl.callbacks.snapshot import Snapshot
 from verified_rl.callbacks.worker import Worker
+
 from verified_rl.errors import VerifiedRLError
 from verified_rl.loop.system import System
 from verified_rl.result import Counterexample

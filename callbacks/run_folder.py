@@ -12,6 +12,7 @@ from typing import Any
 
 from verified_rl.callbacks.snapshot import Checkpoint
 from verified_rl.callbacks.swap import settle, swapped_together
+
 from verified_rl.errors import VerifiedRLError
 from verified_rl.serialization import to_plain
 from verified_rl.storage import PathLike, append_record, read_records, write_atomically

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
-
 from verified_rl.callbacks.exam import Exam, Specs, one_line
 from verified_rl.callbacks.randomness import own_randomness
 from verified_rl.callbacks.ranking import Priorities, Ranking, Standing
+
 from verified_rl.cluster import connect
 from verified_rl.errors import SpecError, VerifiedRLError
 from verified_rl.loop.system import System
@@ -31,6 +31,7 @@ def rank_checkpoints(
     priorities: Priorities | None = None,
     key: Callable[[Standing], Any] | None = None,
     n_eval_episodes: int = 5,
+    share_budget: float = 25_000,
     vecnormalize: PathLike | None = None,
     progress: Callable[[int, int], None] | None = None,
     **options: Any,
@@ -44,11 +45,12 @@ def rank_checkpoints(
     :param priorities: Names of specs, the most important first, or a number for each.
     :param key: Replaces the ranking: a function of a `Standing`, larger for better ones.
     :param n_eval_episodes: Episodes for the reward that breaks ties.
+    :param share_budget: The work spent on a violated spec, to measure its proven share.
     :param vecnormalize: Statistics for all checkpoints, in place of those that lie beside each.
     :param progress: Is given the number of checkpoints done, and of all.
     :param options: Those of `verify`. With `ray`, the cluster verifies many checkpoints at once.
     """
-    exam = Exam.of(specs, n_eval_episodes, options)
+    exam = Exam.of(specs, n_eval_episodes, share_budget, options)
     ranking = Ranking(exam.specs, priorities, key)
     paths = _checkpoints(folder)
     standings: dict[Path, Standing] = {}

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from stable_baselines3.common.callbacks import BaseCallback
-
 from verified_rl.callbacks.verification import VerificationCallback
+
 from verified_rl.errors import VerifiedRLError
 from verified_rl.result import Verdict
 

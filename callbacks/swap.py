@@ -31,8 +31,9 @@ def swapped_together(paths: Sequence[Path], hub: Path) -> Iterator[dict[Path, Pa
         for folder in ("old", "new", "places"):
             (hub / folder).mkdir(parents=True)
         for path, draft in drafts.items():
-            _copy(path, hub / "old" / draft.name)
-            _copy(path, draft)
+            if path.exists():
+                write_atomically(hub / "old" / draft.name, content := path.read_bytes())
+                write_atomically(draft, content)
         yield drafts
         try:
             _link(hub / "now", hub / "old")
@@ -42,7 +43,7 @@ def swapped_together(paths: Sequence[Path], hub: Path) -> Iterator[dict[Path, Pa
             _link(hub / "now", hub / "new")
         except OSError:  # a file system without links: one by one is the best there is
             for path, draft in drafts.items():
-                _copy(draft, path)
+                _move(draft, path)
     finally:
         with suppress(OSError, VerifiedRLError):  # the links serve until a later call gets through
             settle(hub)
@@ -54,21 +55,29 @@ def settle(hub: Path) -> None:
         for place in (hub / "places").iterdir():
             path = Path(os.path.normpath(place.parent / place.readlink()))
             if path.is_symlink() and path.resolve().is_relative_to(hub):
-                _copy(path, path)
+                _move(path.resolve(), path)
+            _draft_link(path).unlink(missing_ok=True)
     if hub.exists():
         shutil.rmtree(hub)
 
 
-def _copy(source: Path, target: Path) -> None:
-    if source.exists():
-        write_atomically(target, source.read_bytes())
-    else:
+def _move(source: Path, target: Path) -> None:
+    if not source.exists():
         target.unlink(missing_ok=True)
+        return
+    try:
+        source.replace(target)
+    except OSError:  # they lie on different file systems
+        write_atomically(target, source.read_bytes())
 
 
 def _link(path: Path, target: Path) -> None:
     """The link is relative, so the folder of a killed run can still be moved."""
-    draft = path.with_name(f".{path.name}.link")
+    draft = _draft_link(path)
     draft.unlink(missing_ok=True)
     draft.symlink_to(os.path.relpath(target, path.parent))
     draft.replace(path)
+
+
+def _draft_link(path: Path) -> Path:
+    return path.with_name(f".{path.name}.link")

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EvalCallback
-
 from verified_rl.callbacks import dashboard
 from verified_rl.callbacks.contest import Contest
 from verified_rl.callbacks.exam import Exam, Specs, one_line
 from verified_rl.callbacks.ranking import Priorities, Ranking, Standing
 from verified_rl.callbacks.rounds import BackgroundRounds, Rounds
 from verified_rl.callbacks.snapshot import Checkpoint, Snapshot, training_reward, weights_digest
+
 from verified_rl.errors import VerifiedRLError
 from verified_rl.storage import PathLike
 
@@ -37,6 +37,7 @@ class VerificationCallback(BaseCallback):
     :param priorities: Names of specs, the most important first, or a number for each.
     :param key: Replaces the ranking: a function of a `Standing`, larger for better ones.
     :param n_eval_episodes: Episodes for the reward that breaks ties; 0 uses the training episodes.
+    :param share_budget: The work spent on a violated spec, to measure its proven share.
     :param callback_on_new_best: Is called after each new best checkpoint, and may end the training.
     :param callback_after_verify: Likewise, after every round.
     :param env: The environment to verify in, if not the one that the model trains in.
@@ -56,6 +57,7 @@ class VerificationCallback(BaseCallback):
         priorities: Priorities | None = None,
         key: Callable[[Standing], Any] | None = None,
         n_eval_episodes: int = 5,
+        share_budget: float = 5_000,
         callback_on_new_best: BaseCallback | None = None,
         callback_after_verify: BaseCallback | None = None,
         env: Any = None,
@@ -65,7 +67,7 @@ class VerificationCallback(BaseCallback):
         super().__init__(verbose)
         if not (isinstance(verify_every, Real) and verify_every >= 1):
             raise VerifiedRLError(f"verify_every is {verify_every!r}: give a positive number of timesteps")
-        self._exam = Exam.of(specs, n_eval_episodes, {**options, "timeout": timeout})
+        self._exam = Exam.of(specs, n_eval_episodes, share_budget, {**options, "timeout": timeout})
         self._ranking = Ranking(self._exam.specs, priorities, key)
         self._env = env
         self.verify_every = verify_every
@@ -123,7 +125,9 @@ class VerificationCallback(BaseCallback):
         self._contest = Contest(self._exam, self._ranking, self.log_path, self.best_model_save_path)
         if self.best_model_save_path is None:
             self._contest.best = self.best
-        rival = self._contest.resume(self._verified_env, system)
+        rival = self._contest.resume(
+            self._verified_env, system, self.model.get_vec_normalize_env() is not None
+        )
         self.best = self._contest.best
         seeds = self._contest.counterexamples()
         self._rounds = (
