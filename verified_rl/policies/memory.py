@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import dataclass
 from inspect import Parameter, signature
 from typing import Any
@@ -17,8 +17,9 @@ from verified_rl.loop.ranges import Range
 class WithMemory:
     """A function or a `torch.nn.Module` of the form `(observation, memory) -> (action, memory)`.
 
-    :param initial_memory: An array, a tuple of arrays, or a list whose entries are each a number,
-        `(low, high)` or a set of numbers. A proof covers every memory that the entries allow.
+    :param initial_memory: An array or a tuple of arrays; or one entry or a list of them, each a number,
+        `(low, high)` or a set of numbers.
+        A proof covers every memory that the entries allow.
     """
 
     policy: Any
@@ -37,7 +38,9 @@ class MemoryLayout:
     def of(cls, given: Any) -> MemoryLayout:
         given = given() if callable(given) else given
         is_tuple = isinstance(given, tuple) and all(getattr(part, "ndim", 0) for part in given)
-        if isinstance(given, list | tuple) and not is_tuple:
+        if isinstance(given, Set) or (isinstance(given, tuple) and not is_tuple):
+            shapes, entries = [()], [given]
+        elif isinstance(given, list):
             shapes, entries = [(len(given),)], list(given)
         else:
             parts = [np.asarray(part.tolist() if hasattr(part, "tolist") else part) for part in _parts(given)]
@@ -54,7 +57,7 @@ class MemoryLayout:
 
     def pack(self, memory: Any, convert: Callable[[Any], Any]) -> Any:
         parts = [convert(part) for part in (memory if self.is_tuple else [memory])]
-        shapes = tuple(part.shape for part in parts)
+        shapes = tuple(tuple(part.shape) for part in parts)
         if shapes != self.shapes:
             raise VerifiedRLError(
                 f"the policy was given a memory of the shape {_listed(self.shapes)} and returned one of "

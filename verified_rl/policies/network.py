@@ -76,7 +76,7 @@ class _Watch(TorchFunctionMode):
             self._assumptions.append(layers.ASSUMPTIONS[name])
         if types and TracedTensor in types and torch.is_autocast_enabled("cpu"):
             raise UnsupportedError("autocast cannot be traced; run the policy in float32")
-        if name == "as_tensor" and args and isinstance(args[0], TracedTensor):
+        if name in ("as_tensor", "__getitem__", "__setitem__") and TracedTensor in map(type, args):
             return dispatch(name, *args, **(kwargs or {}))
         return function(*args, **(kwargs or {}))
 

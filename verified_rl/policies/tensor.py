@@ -109,6 +109,16 @@ class TracedTensor:
         given = lift(self.array.tracer, value).astype(self.array.dtype)
         torch.from_numpy(self.array.slots)[index] = torch.from_numpy(given.slots)
 
+    def numpy(self) -> Traced:
+        return self.array
+
+    def item(self) -> Traced:
+        number = self.array.reshape(()).astype(
+            np.float64 if self.array.dtype.kind == "f" else self.array.dtype
+        )
+        number.weak = True
+        return number
+
     @property
     def shape(self) -> torch.Size:
         return torch.Size(self.array.shape)
