@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from benchmarks.harness import main, table
-from benchmarks.networks import Network
 
 import verified_rl as vrl
+from benchmarks.harness import main, table
+from benchmarks.networks import Network
 
 OUTSIDE = 0.005
 INSIDE = 0.001
@@ -98,8 +98,8 @@ def measure(shared: Path) -> str:
         rows.append((row.name, f"{row.extreme:.4f}", f"`{row.spec(OUTSIDE)}`", *times))
     header = ("System", "Simulated extreme", "Holds", "Seconds to prove", "Seconds to refute")
     return (
-        f'By `"auto"`: a bound {OUTSIDE} outside the extreme of about {SAMPLES:,} simulated runs is proven, and '
-        f"one {INSIDE} inside it is refuted. Each proof implies the benchmark's own, far looser property."
+        f'By `"auto"`: a bound {OUTSIDE} outside the extreme of about {SAMPLES:,} simulated runs is proven, '
+        f"and one {INSIDE} inside it is refuted."
         f"\n\n{table(header, rows)}"
     )
 

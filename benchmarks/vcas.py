@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from benchmarks.harness import main, table
-from benchmarks.networks import Network
 
 import verified_rl as vrl
+from benchmarks.harness import main, table
+from benchmarks.networks import Network
 
 SPEC = "G[1,10] abs(h) > 100"
 G = 32.2

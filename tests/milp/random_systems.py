@@ -1,4 +1,4 @@
-"""Seeded small piecewise-linear systems and formulas, with a brute force that shares no code with the engine."""
+"""Seeded small systems and formulas, with a brute force that shares no code with the engine."""
 
 import itertools
 from dataclasses import dataclass

@@ -17,6 +17,7 @@ from verified_rl.errors import VerifiedRLError
 from verified_rl.milp.program import FEASIBILITY, Program, Solution, Status
 from verified_rl.search.budget import WORK_PER_SECOND, Budget
 
+_UNIT = 3 * WORK_PER_SECOND  # of Gurobi's own deterministic work
 _STATUSES = {
     GRB.OPTIMAL: Status.OPTIMAL,
     GRB.USER_OBJ_LIMIT: Status.OPTIMAL,
@@ -53,7 +54,7 @@ def solve(program: Program, budget: Budget) -> Solution:
         settings = {
             "Threads": 1,
             "TimeLimit": budget.seconds_left,
-            "WorkLimit": budget.work_left / WORK_PER_SECOND,  # its unit is about a second
+            "WorkLimit": budget.work_left / _UNIT,
             "FeasibilityTol": FEASIBILITY,
             "IntFeasTol": FEASIBILITY,
             "MIPGap": 0.0,
@@ -73,7 +74,7 @@ def solve(program: Program, budget: Budget) -> Solution:
             ) from None
         if model.Status == GRB.INTERRUPTED:
             raise KeyboardInterrupt  # Gurobi takes Ctrl-C for itself
-        budget.spend(model.Work * WORK_PER_SECOND + 20 + program.matrix.nnz / 50)
+        budget.spend(model.Work * _UNIT + 55 + program.matrix.nnz / 100)
         status = _STATUSES.get(model.Status, Status.TROUBLE)
         if status == Status.INFEASIBLE:
             return Solution(status, bound=-math.inf)

@@ -133,7 +133,7 @@ class Model:
     def optimised(self, value: Expression, *, for_sign: bool = False) -> Expression:
         """The same for a value that is about to cost binaries, which may be worth a solver's time."""
         self.tightened(value)
-        if self.tightener:
+        if self.tightener and np.isin(list(value.terms), self._columns).any():  # else its bounds are exact
             self.tightener(value, for_sign=for_sign)
         return value
 

@@ -52,6 +52,14 @@ def deepen(
     return _Search(problem, budget, bounds, solver, None).run("bpmc")
 
 
+def is_empty(problem: Problem, budget: Budget) -> bool:
+    """Whether the initial set is proven to have no point."""
+    try:
+        return Query(Unrolling(problem, budget), -1).solve(Solver("highs")).status == Status.INFEASIBLE
+    except OutOfBudget:
+        return False
+
+
 def binaries(problem: Problem, box: Bounds, budget: Budget, most: int) -> int:
     """About how many binaries `decide` needs with affine bounds, without building its model.
 
@@ -213,7 +221,7 @@ class _Search:
         return solution
 
     def _patience(self) -> float:
-        """The work left until the solver has cost what tightening would. The paper's methods never tighten."""
+        """The work until the solver has cost what tightening would. The paper's methods never tighten."""
         if self._bounds != "affine" or self._path.model.tightener:
             return math.inf
         return _TIGHTENING_WORK * (10 + self._statistics["binaries"]) - self._solver_work
