@@ -118,8 +118,9 @@ def _conjuncts(formula: Formula, first: int, last: int | None) -> Iterator[tuple
 
 
 def _stretches(count: int) -> Ints:
-    """Where each stretch of a window begins; they double in length."""
-    return np.array([0, *(2**power for power in range((count - 1).bit_length()))])
+    """Where each stretch of a window begins; they double in length from either end."""
+    powers = [2**power for power in range((count - 1).bit_length())]
+    return np.array(sorted({0, *powers, *(count - each for each in powers[:4])}))
 
 
 def _reach(formula: Formula, most: int) -> int:

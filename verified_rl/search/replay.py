@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from verified_rl.arrays import Floats, Truths
+from verified_rl.bounds.watch import Tail
 from verified_rl.graph.concrete import evaluate
 from verified_rl.logic.formula import Formula, Until, subformulas
 from verified_rl.loop.parts import RealPlant
@@ -22,6 +23,7 @@ from verified_rl.search.replay_record import GuardedRecord, Record
 
 _WORK_OF_PREDICT = 20
 _TIME_TO_SETTLE = 1200  # steps; halving takes 1,075 of them to reach an exact 0
+_SETTLED = (1e-2, 1e-4, 0.0)
 _LEAST_TRAP_WORK, _TRAP_WORK_PER_STEP = 5000, 50
 
 
@@ -115,23 +117,24 @@ class _Replay:
         return run.counterexample(len(run) - 1, replayed=self._replayed, loop=run.loop)
 
     def _trapped(self, model: Record) -> Counterexample | None:
+        """A trap around an early state makes for a short replay; one around a late state is easier to prove."""
         if self._course.end < np.inf:
             return None
-        cycle, budget = self._course.noise[self._course.loop :], self._budget
-        work = min(
-            max(budget.work_left, _LEAST_TRAP_WORK), _LEAST_TRAP_WORK + _TRAP_WORK_PER_STEP * len(model)
-        )
-        tail = invariant_around(
-            self._problem,
-            model.state,
-            cycle.min(axis=0),
-            cycle.max(axis=0),
-            Budget(budget.seconds_left, work, budget),
-            lambda tail: model.fails_if_followed_by(len(model) - 1, tail.labels),
-        )
-        if tail is None:
-            return None
-        return self.into(describe(tail, self._problem.system), tail.labels, 2 * len(model) + 16)
+        budget, early = self._budget, self._model()
+        work = _LEAST_TRAP_WORK + min(budget.work_left, _TRAP_WORK_PER_STEP * len(model))
+        cycle, share = self._course.noise[self._course.loop :], Budget(budget.seconds_left, work, budget)
+
+        def will_do(tail: Tail) -> bool:
+            return early.fails_if_followed_by(len(early) - 1, tail.labels)
+
+        for step in sorted({max(_settling_step(model, near), self._course.loop) for near in _SETTLED}):
+            early.extend(step + 1, budget)
+            if share.exhausted:
+                break
+            noise = cycle.min(axis=0), cycle.max(axis=0)
+            if tail := invariant_around(self._problem, early.state, *noise, share.portion(work / 2), will_do):
+                return self.into(describe(tail, self._problem.system), tail.labels, 2 * len(model) + 16)
+        return None
 
     def into(self, trap: Invariant, labels: Truths, limit: int) -> Counterexample | None:
         """Follow the run until it is in the trap, where `labels` repeat, and the spec is lost."""
@@ -158,6 +161,14 @@ class _Replay:
             return GuardedRecord(problem, course, model_steps(system, course), 4 + 4 * self._model_work)
         work = 2 + _WORK_OF_PREDICT * len(system.agents) + self._model_work
         return Record(problem, course, real_steps(system, self._real, course), work)
+
+
+def _settling_step(model: Record, near: float) -> int:
+    """The step from which the run stays so near to where it ends up."""
+    signals = np.array(model.signals)
+    ending = signals[len(model) // 2 if model.loop is None else model.loop :]
+    distances = np.maximum(ending.min(axis=0) - signals, signals - ending.max(axis=0)).max(axis=1)
+    return int(np.flatnonzero(distances > near).max(initial=-1)) + 1
 
 
 def _creeps_into_loop(model: Record) -> bool:
