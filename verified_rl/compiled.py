@@ -18,6 +18,8 @@ from typing import Any, TypeVar
 import numba
 from numba.core import caching
 
+from verified_rl.linking import INLINED, KERNEL, ROUTINE
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OWN_IMPORT = re.compile(rb"^from verified_rl\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
 _PACKAGE = Path(__file__).parent
@@ -27,7 +29,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It keeps IEEE arithmetic and releases the GIL."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(pipeline_class=KERNEL, forceinline=False, fastmath=False, **_OPTIONS)(function)
     with contextlib.suppress(RuntimeError):  # no folder can be written: compile in every process
         dispatcher._cache = _Cache(function)
     return dispatcher
@@ -35,18 +37,23 @@ def kernel(function: _Function) -> _Function:
 
 def routine(function: _Function) -> _Function:
     """Compile a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _for_kernels(function, ROUTINE, fastmath=False)
 
 
 def inline(function: _Function) -> _Function:
     """Compile a small routine into its callers."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return _for_kernels(function, INLINED, fastmath=False)
 
 
 def vector_loop(function: _Function) -> _Function:
     """Compile a small routine whose sums may be reordered and fused. Its callers' error bounds allow that."""
-    flags = {"reassoc", "contract", "nsz"}
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, fastmath=flags, **_OPTIONS)(function)
+    return _for_kernels(function, INLINED, fastmath={"reassoc", "contract", "nsz"})
+
+
+def _for_kernels(function: _Function, pipeline: type, fastmath: Any) -> _Function:
+    """A flag that is left unset would be taken from the first caller."""
+    flags = {"pipeline_class": pipeline, "forceinline": pipeline is INLINED, "fastmath": fastmath}
+    return numba.njit(no_cpython_wrapper=True, **flags, **_OPTIONS)(function)
 
 
 @functools.cache

@@ -167,7 +167,14 @@ def _forms(program: Program, effort: Effort, symbols: int) -> Forms:
         centres[start : start + size] = tape.numbers[at : at + size]
     head = np.zeros((len(values), effort.columns))
     values["centre"] = values["low"] = values["high"] = head[:, 0] = centres
-    return Forms(values, head, np.empty((len(values), symbols)), np.zeros(1, np.int64), effort.primary)
+    return Forms(
+        values,
+        head,
+        np.empty((len(values), symbols)),
+        np.zeros(1, np.int64),
+        effort.primary,
+        np.zeros(effort.primary),
+    )
 
 
 def widest_dimensions(widths: Floats, count: int) -> Ints:

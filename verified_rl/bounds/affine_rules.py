@@ -16,6 +16,7 @@ from verified_rl.bounds.forms import (
     Line,
     absolute_sum,
     beyond_linear,
+    blame,
     combine,
     copy_tail,
     has_second_order,
@@ -62,6 +63,10 @@ def elementwise(forms: Forms, node: Any, args: Ints, shared: Any) -> None:
             line = _piecewise(op, values[a])
         size = max(abs(values[a].low), abs(values[a].high)) if op == Op.SLACK else max(abs(low), abs(high))
         error = line.error + (relative * size + absolute) * (1 + 1e-5)
+        if line.error > 1e-4 * (high - low) > 0:
+            weight = min(1.0, line.error / (high - low))
+            blame(forms, a, weight)
+            blame(forms, b, weight)
         if 2 * error < high - low:
             combine(forms, slot, a, b, Line(line.centre, line.alpha, line.beta, line.kappa, error), low, high)
         else:

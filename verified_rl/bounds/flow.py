@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from verified_rl.arrays import Bools, Floats, Ints, Truths
 from verified_rl.bounds import affine_rules, forks
-from verified_rl.bounds.forms import SUM_GROWTH, Forms, name_remainder, radius, set_box
+from verified_rl.bounds.forms import SUM_GROWTH, Forms, blame, name_remainder, set_box
 from verified_rl.bounds.frames import Frames, load, store
 from verified_rl.bounds.polytope import Polytope, highest
 from verified_rl.bounds.program import Program
@@ -59,6 +59,7 @@ JOB = np.dtype(
             "monitor",
             "letter",
             "invariant",
+            "first_entry",  # the earliest step at which a path was inside an invariant
             "entered",  # one bit for each invariant that ended a path
         )
     ]
@@ -91,7 +92,7 @@ class Scratch(NamedTuple):
     tube: Floats
     """By step: the lowest and the highest value of each recorded slot."""
     influence: Floats
-    """How much of the state's spread each primary symbol has accounted for."""
+    """The blame of each of the job's first primary symbols, summed over the steps."""
 
 
 @kernel
@@ -115,12 +116,16 @@ def follow(
         program, forms = (start, start_forms) if job.step < 0 else (step, step_forms)
         work = job.work
         status = _expand(program, forms, frames, region, watch, scratch)
+        again = Status.DONE.value < status <= Status.WANTS_ENTRY.value  # then the step must count only once
+        counts = not (again or frames.info[order[parent]].refitted)
+        for j in range(forms.primary):
+            scratch.influence[j] += forms.blame[j] if counts else 0.0
+            forms.blame[j] = 0.0
         if status != Status.DONE:
             job.height = parent + 1
-            if status <= Status.WANTS_ENTRY.value:  # the step will be taken again, and must count once
+            if again:
                 job.work = work
             return status
-        _weigh_symbols(frames, order[parent], forms, program.state, scratch.influence)
         job.height -= 1
         order[parent], order[job.height] = order[job.height], order[parent]
     return Status.DONE.value
@@ -260,6 +265,8 @@ def _observe(
             elif highest(region, forms.head[slot], 1.0) < -errors:
                 high = -1.0
         true, false = (low > 0, high <= 0) if watch.strict[atom] else (low >= 0, high < 0)
+        if not (true or false):
+            blame(forms, slot, 1.0)
         scratch.letter[atom] = 1 if true else -1 if false else 0
 
     job.monitor, job.letter = state, _find_letter(watch.letters, scratch.letter, job.letter)
@@ -321,6 +328,7 @@ def _push(
             job.monitor, job.invariant = monitor, k
             if watch.entries[monitor, k] == MISSING:
                 return Status.WANTS_ENTRY.value
+            job.first_entry = min(job.first_entry, parent.step + 1) if job.entered else parent.step + 1
             job.entered |= 1 << k
             return Status.DONE.value
     if job.height == len(frames.order):
@@ -331,16 +339,6 @@ def _push(
         info.step, info.monitor, info.refitted = parent.step + 1, monitor, parent.refitted or was_cut
         job.height += 1
     return Status.DONE.value
-
-
-@inline
-def _weigh_symbols(frames: Frames, frame: int, forms: Forms, slots: Ints, influence: Floats) -> None:
-    if frames.info[frame].step >= 0 and not frames.info[frame].refitted:
-        for slot in slots:
-            if forms.values[slot].linear > 0:
-                share = 1 / radius(forms.values[slot])
-                for j in range(forms.primary):
-                    influence[j] += share * abs(forms.head[slot, 1 + j])
 
 
 @routine

@@ -8,7 +8,7 @@ import numpy as np
 
 from verified_rl.arrays import Floats, Ints
 from verified_rl.bounds.affine_rules import can_lead, difference
-from verified_rl.bounds.forms import SUM_GROWTH, Forms, set_box
+from verified_rl.bounds.forms import SUM_GROWTH, Forms, blame, set_box
 from verified_rl.bounds.polytope import Polytope, constrain
 from verified_rl.compiled import inline, routine
 from verified_rl.graph.concrete import is_comparison
@@ -91,6 +91,7 @@ def _assume(forms: Forms, region: Polytope, slot: int, sign: float, offset: floa
     """That `sign * value + offset >= 0`."""
     value = forms.values[slot]
     errors = (value.tail + value.remainder) * SUM_GROWTH + 1e-15 * abs(offset)
+    blame(forms, slot, 1.0)
     return not errors < np.inf or constrain(region, forms.head[slot], sign, offset + errors)
 
 

@@ -42,6 +42,8 @@ class Forms(NamedTuple):
     symbols: Ints
     """Its one entry counts the tail's columns in use."""
     primary: int
+    blame: Floats
+    """For each primary symbol: its part in the errors, forks and open atoms of this step."""
 
 
 class Line(NamedTuple):
@@ -76,6 +78,15 @@ def radius(value: Any) -> float:
 @inline
 def magnitude(value: Any) -> float:
     return abs(value.centre) + radius(value)
+
+
+@inline
+def blame(forms: Forms, slot: int, weight: float) -> None:
+    value = forms.values[slot]
+    if value.linear > 0:
+        share = weight / radius(value)
+        for j in range(forms.primary):
+            forms.blame[j] += share * abs(forms.head[slot, 1 + j])
 
 
 @inline

@@ -100,7 +100,7 @@ class Prover:
             report.tube = joined_tubes(report.tube, tube)
             if flow.job["entered"]:
                 report.entered |= int(flow.job["entered"])
-                report.first_entry = min(report.first_entry, int(flow.job["step"]))
+                report.first_entry = min(report.first_entry, int(flow.job["first_entry"]))
             return ()
         piece = piece._replace(horizon=max(piece.horizon, flow.first_open_step - 1))
         if report.work >= task.limit or self.should_stop():
