@@ -1,4 +1,5 @@
 import random
+from functools import partial
 
 import cloudpickle
 import numpy as np
@@ -56,7 +57,7 @@ CASES = {
     "PPO binary": (PPO, {"observations": spaces.MultiBinary(6), "actions": spaces.MultiBinary(3)}),
     "PPO matrices": (PPO, {"observations": box(2, 3), "actions": box(2, 2)}),
     "A2C": (A2C, {"actions": spaces.MultiDiscrete([2, 4, 3]), "activation_fn": nn.GELU}),
-    "TRPO": (TRPO, {"actions": CHOICE}),
+    "TRPO": (TRPO, {"actions": CHOICE, "activation_fn": partial(nn.LeakyReLU, negative_slope=0.3)}),
     "DQN": (DQN, {"actions": CHOICE}),
     "DQN Dict": (DQN, {"observations": DICT, "actions": CHOICE, "net_arch": []}),
     "QR-DQN": (QRDQN, {"actions": CHOICE, "n_quantiles": 5}),
@@ -99,6 +100,19 @@ def test_the_default_lstm_of_256_units():
     assert_encloses(model, VECTOR, TORQUES, steps=20, real=running(model))
 
 
+@pytest.mark.parametrize(("second", "size"), [(torch.zeros_like, 6), (lambda hidden: hidden, 12)])
+def test_a_users_own_gru_policy(second, size):
+    class Own(MlpGruPolicy):
+        @staticmethod
+        def _process_sequence(features, states, starts, cell):
+            output, hidden = cell(features[None], states[0] * (1 - starts).view(1, -1, 1) + states[1] / 2)
+            return output[0], (hidden, second(hidden))
+
+    model = build(RecurrentPPO, policy=Own)
+    assert len(traced(model, VECTOR, TORQUES)[0].initial_memory) == size
+    assert_encloses(model, VECTOR, TORQUES, real=running(model))
+
+
 def test_biases_that_cancel_keep_their_rounding():
     model = build(RecurrentPPO, policy=MlpRnnPolicy)
     cell = model.policy.lstm_actor
@@ -130,20 +144,21 @@ def test_a_custom_extractor_and_hooks_on_layers_are_traced():
     assert_encloses(model, VECTOR, TORQUES, real=running(model))
 
 
+def generator_states():
+    numpy_state = np.random.get_state()  # noqa: NPY002
+    return random.getstate(), numpy_state[1].tolist(), numpy_state[2], torch.get_rng_state().tolist()
+
+
 @pytest.mark.parametrize("algorithm", [RecurrentPPO, SAC])
 def test_an_agent_is_a_snapshot_that_pickles_and_disturbs_nothing(algorithm):
     model = build(algorithm, use_sde=True).learn(16 if algorithm is RecurrentPPO else 104)
     model.policy.set_training_mode(True)
-    generators = random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()  # noqa: NPY002
+    states = generator_states()
     agent, _ = traced(model, VECTOR, TORQUES)
     question = np.float32([0.1, 0.2, 0.3]), np.zeros(len(agent.initial_memory))
     before = agent.predict(*question)
     assert model.policy.training
-    assert generators == (
-        random.getstate(),
-        np.random.get_state()[1].tolist(),
-        torch.get_rng_state().tolist(),
-    )  # noqa: NPY002
+    assert states == generator_states()
 
     for weight in model.policy.parameters():
         weight.data.zero_()

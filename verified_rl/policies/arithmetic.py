@@ -19,6 +19,7 @@ from verified_rl.policies.tensor import RULES, TORCH_DTYPES, Rule, constant, lif
 
 def promoted(*values: Any) -> list[Any]:
     """Traced arrays of the dtype in which torch would combine `values`."""
+    values = tuple(each.item() if isinstance(each, np.generic) else each for each in values)
     tracer = next(each.tracer for each in values if isinstance(each, Traced))
     arrays = [lift(tracer, each) for each in values]
     # Kind comes first. Within a kind, tensors outrank 0-d tensors, and those outrank Python's numbers.

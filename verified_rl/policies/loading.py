@@ -13,6 +13,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -41,7 +42,7 @@ _FOR_TRAINING = ("device", "optimizer_class", "optimizer_kwargs", "sde_net_arch"
 _CLASSES = {"activation_fn": torch.nn.Module, "features_extractor_class": BaseFeaturesExtractor}
 # Weights that no deterministic action depends on. Their names and shapes changed between versions.
 _UNUSED = re.compile(r"critic|value_net|_target\.|^vf_|log_std|sde_features_extractor")
-_ALGORITHMS = {"ppo_mask": "MaskablePPO", "maskable": "MaskablePPO", "qrdqn": "QR-DQN", "crossq": "CrossQ"}
+_ALGORITHMS = {"maskable": "MaskablePPO", "qrdqn": "QR-DQN", "crossq": "CrossQ"}
 
 
 def load(
@@ -168,6 +169,9 @@ def _no_optimizer(*args: Any, **kwargs: Any) -> None:
 
 def _known_class(stored: Any, base: type, role: str) -> Any:
     """Only a class that this program has already imported, and of the kind that belongs here."""
+    if isinstance(stored, unpickling.Record) and (stored.module, stored.name) == ("functools", "partial"):
+        kind, args, options, _ = unpickling.decoded(stored.state)
+        return partial(_known_class(kind, base, role), *_plain(args, role), **_plain(options or {}, role))
     named = isinstance(stored, type) and issubclass(stored, unpickling.Record)
     found = getattr(sys.modules.get(stored.module), "__dict__", {}).get(stored.name) if named else None
     if isinstance(found, type) and issubclass(found, base):
@@ -229,7 +233,7 @@ def _algorithm(policy: BasePolicy, data: Mapping[str, Any]) -> str:
 
 
 def _statistics_beside(file: Path) -> Path | None:
-    """The most specific name first: `CheckpointCallback`'s, and the RL Zoo's folder, before the plain ones."""
+    """The most specific names come first: ours, `CheckpointCallback`'s, and the RL Zoo's folder."""
     names = [
         f"{file.stem}_vecnormalize.pkl",
         re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", file.stem) + ".pkl"

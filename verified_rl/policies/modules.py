@@ -53,6 +53,8 @@ class ModuleAgent(Agent):
         with self._network.tracing():
             self._call = self._find_call(initial_memory, observation)
         self.initial_memory = self._call.layout.initial if self._call.layout else ()
+        if self.initial_memory and initial_memory is None:
+            self._network.assumptions.append(f"the memory of {self._name} starts at zero")
 
     def act(self, observation: Any, memory: Traced) -> tuple[Traced, Traced]:
         with self._network.tracing():

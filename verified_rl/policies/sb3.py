@@ -83,8 +83,7 @@ class Sb3Agent(Agent):
         refuse_non_finite(self._actor)
         self._memory_shape: tuple[int, ...] = (0,)
         if isinstance(policy, RecurrentActorCriticPolicy):
-            states = 1 if isinstance(policy.lstm_actor, nn.RNN | nn.GRU) else 2
-            self._memory_shape = (states, *policy.lstm_hidden_state_shape)
+            self._memory_shape = (self._count_states(), *policy.lstm_hidden_state_shape)
             if policy.squash_output and not _is_unit_box(policy.action_space):
                 warnings.warn(
                     "with squash_output, RecurrentPPO rescales actions in predict but not while it trains; "
@@ -115,6 +114,18 @@ class Sb3Agent(Agent):
         state = (given[0], given[1] if len(given) > 1 else np.zeros_like(given[0]))
         action, state = self._policy.predict(observation, state, deterministic=True)
         return action, np.array(state[: len(given)], np.float64).ravel()
+
+    def _count_states(self) -> int:
+        """One where an RNN or a GRU leaves the second of RecurrentPPO's states at zero."""
+        policy = self._policy
+        if not isinstance(policy.lstm_actor, nn.RNN | nn.GRU):
+            return 2
+        features, zeros = torch.ones(1, policy.features_dim), torch.zeros(policy.lstm_hidden_state_shape)
+        with self._network.tracing():
+            _, state = policy._process_sequence(
+                features, (zeros + 1, zeros), torch.zeros(1), policy.lstm_actor
+            )
+        return 2 if state[1].any() else 1
 
     def _remember(self, features: Any, memory: Traced) -> tuple[Any, Traced]:
         policy = self._policy
