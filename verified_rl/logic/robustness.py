@@ -23,7 +23,7 @@ class Robustness:
 
     def __init__(self, margins: Floats, strict: Bools, loop: int | None = None) -> None:
         self._margins, self._strict = margins, strict
-        self._batch, self._steps = margins.shape[:2]
+        self._batch, self._steps = len(margins), int(margins.shape[1])
         self._loop, self._length = (self._steps, self._steps + 1) if loop is None else (loop, self._steps)
 
     def of(self, formula: Formula) -> Floats:
@@ -65,8 +65,11 @@ class Robustness:
         left, right = (sign * self._signal(part, needed) for part in (formula.left, formula.right))
         if count == 1:
             return sign * self._until_at_start(left, right, formula.low, width)
+        if formula.high is None and formula.low == 0 and formula.left == (TRUE if sign > 0 else FALSE):
+            best = np.maximum.accumulate(right[:, ::-1], axis=1)[:, ::-1]
+            return sign * np.maximum(best[:, :count], best[:, self._loop, None])
         reached = self._until(left, right, width)[1][:, self._ahead(count, formula.low, needed)]
-        if formula.low > 0 and formula.left not in (TRUE, FALSE):
+        if formula.low > 0:
             reached = np.minimum(
                 reached, self._until(left, right, min(formula.low, self._length))[0][:, :count]
             )

@@ -42,7 +42,7 @@ def _where_sure(formula: Formula, labels: Truths, loop: int) -> Bools:
         parts = np.array([_where_sure(part, labels, loop) for part in formula.parts], bool).reshape(
             -1, len(labels)
         )
-        return parts.all(axis=0) if isinstance(formula, And) else parts.any(axis=0)
+        return np.asarray(parts.all(axis=0) if isinstance(formula, And) else parts.any(axis=0))
     left, right = _where_sure(formula.left, labels, loop), _where_sure(formula.right, labels, loop)
     if isinstance(formula, Until):
         return _until(left, right, formula.low, formula.high, loop)
@@ -59,5 +59,5 @@ def _until(left: Bools, right: Bools, low: int, high: int | None, loop: int) -> 
 def _wait_for(event: Bools, loop: int) -> Floats:
     """From each step, how many steps pass before `event` is next true."""
     twice = np.concatenate([event, event[loop:]])
-    steps = np.arange(len(twice))
+    steps = np.arange(len(twice), dtype=np.float64)
     return (np.minimum.accumulate(np.where(twice, steps, np.inf)[::-1])[::-1] - steps)[: len(event)]

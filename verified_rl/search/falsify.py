@@ -10,6 +10,7 @@ import numpy as np
 
 from verified_rl.arrays import Floats
 from verified_rl.graph.concrete import evaluate, simulate
+from verified_rl.logic.formula import Release, Until, subformulas
 from verified_rl.logic.robustness import Robustness
 from verified_rl.loop.runs import simulation_work
 from verified_rl.result import Counterexample
@@ -21,7 +22,7 @@ from verified_rl.search.replay import confirm, may_fail_endlessly
 
 _FIRST_STEPS, _MOST_STEPS = 256, 2**17
 _FIRST_RUNS, _MOST_RUNS = 16, 64
-_MOST_NUMBERS = 2**20  # margins and noise of one batch
+_MOST_NUMBERS = 2**20  # margins, noise and the signals of nested windows, in one batch
 _WORK_OF_A_PAUSE = 1000  # the budget is looked at so often
 _WORK_OF_A_TRIAL, _WORK_OF_A_BATCH = 3, 20
 _MOST_OVERDRAFT = 10_000
@@ -46,7 +47,8 @@ class Falsifier:
         self._is_endless = may_fail_endlessly(problem.spec.formula)
         self._moves = Moves(problem.system, endless=self._is_endless)
         self._is_fixed = len(self._moves.initial.free) + len(self._moves.noise.free) == 0
-        self._width = max(1, len(problem.spec.atoms) + len(problem.system.noise))
+        windows = sum(isinstance(each, Until | Release) for each in subformulas(problem.spec.formula))
+        self._width = max(1, len(problem.spec.atoms) + len(problem.system.noise) + 8 * max(windows - 1, 0))
         horizon = problem.spec.horizon
         self._last_steps = min(
             _MOST_STEPS if horizon is None else horizon + 1, 16 * _MOST_NUMBERS // self._width
@@ -170,7 +172,7 @@ class Falsifier:
         flat = np.concatenate([base.initial, base.noise.ravel()])
         index = len(base.initial) + np.arange(base.noise.size).reshape(base.noise.shape)
         entries = [
-            ([each], moves.initial.ranges[each])
+            (np.array([each]), moves.initial.ranges[each])
             for each in rng.permutation(moves.initial.free)[: self._batch]
         ]
         entries += [
@@ -225,7 +227,9 @@ class Falsifier:
             part = noise[:, first : first + stride]
             margins[:, first : first + stride], state = simulate(problem.step, state, part, "margins")
             self._budget.spend(step_work * part.shape[1])
-        self._budget.spend(_WORK_OF_A_BATCH + _WORK_OF_A_TRIAL * len(trials) + margins.size / 1000)
+        self._budget.spend(
+            _WORK_OF_A_BATCH + _WORK_OF_A_TRIAL * len(trials) + len(trials) * self._steps * self._width / 1000
+        )
 
         # Runs are ranked as if their last stretch repeated; what they have surely broken is replayed first.
         is_whole = problem.spec.horizon == self._steps - 1
@@ -265,7 +269,7 @@ class Falsifier:
         )
         suspects = np.flatnonzero(margins[:, demand] < 0)
         run = self._moves.rng.choice(suspects) if self._false_alarms % 3 == 2 else margins[:, demand].argmin()
-        if found := self._confirm(trials[run]):
+        if found := self._confirm(trials[int(run)]):
             return found
         self._false_alarms += 1
         self._quiet_until = self.rounds + self._false_alarms // 2

@@ -107,7 +107,7 @@ class Moves:
         shares = np.array([_shares(self.rng, len(self.initial.low)) for _ in range(count)])
         starts = self.initial.at(shares)
         for index in range(0, count if len(boxes) else 0, 2):
-            low, high = boxes[self.rng.integers(len(boxes))]
+            low, high = boxes[int(self.rng.integers(len(boxes)))]
             starts[index] = self.initial.nearest((1 - shares[index]) * low + shares[index] * high)
         return starts
 

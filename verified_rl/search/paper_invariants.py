@@ -20,7 +20,7 @@ from verified_rl.graph.concrete import evaluate
 from verified_rl.logic.letters import Letter
 from verified_rl.logic.monitor import Monitor, monitor_of
 from verified_rl.logic.paths import Edge, PathSearch, TooLarge
-from verified_rl.logic.words import surely_holds
+from verified_rl.logic.words import truth
 from verified_rl.milp.model import OutOfBudget
 from verified_rl.milp.solvers import Solver
 from verified_rl.result import Invariant, Verdict
@@ -165,12 +165,13 @@ class _Search:
         def edges(step: int) -> list[Edge]:
             return [Edge(letter, step + 1 if step + 1 < len(word) else depth) for letter in word[step]]
 
-        if PathSearch(self._problem.spec, [0], edges, self._spend).failing_path() is None:
+        spec, labels = self._problem.spec, np.array([_common(letters) for letters in word], np.int8)
+        known = truth(spec.formula, labels, depth)
+        if known > 0 or (known == 0 and PathSearch(spec, [0], edges, self._spend).failing_path() is None):
             boxes = [*map(self._stem.box, range(depth)), *map(cycle.images.box, range(cycle.steps))]
             invariant = self._described(_hull(boxes), len(word), kind)
             return Finding(Verdict.HOLDS, "invariant", invariants=(invariant,))
-        labels = np.array([_common(letters) for letters in word], np.int8)
-        if not surely_holds(self._problem.spec.negated().formula, labels, depth):
+        if known == 0:
             return None
         low, high = cycle.images.box(0)
         trap = self._described((low, high), cycle.steps, kind)

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from verified_rl.arrays import Floats, Truths
+from verified_rl.bounds.interval import enclose
 from verified_rl.bounds.watch import Tail
 from verified_rl.graph.concrete import evaluate
 from verified_rl.logic.formula import Formula, Until, subformulas
@@ -114,10 +115,14 @@ class _Replay:
     def _looped(self, run: Record) -> Counterexample | None:
         if not run.fails_on_loop():
             return None
+        # Where the model is undefined, the real state may hold more than it shows, such as a contact's timer.
+        state, noise = (run.state, run.state), (run.noise[-1], run.noise[-1])
+        if not np.isfinite(enclose(self._problem.step, state=state, noise=noise)["next"]).all():
+            return None
         return run.counterexample(len(run) - 1, replayed=self._replayed, loop=run.loop)
 
     def _trapped(self, model: Record) -> Counterexample | None:
-        """A trap around an early state makes for a short replay; one around a late state is easier to prove."""
+        """A trap around an early state makes for a short replay; a late one is easier to prove."""
         if self._course.end < np.inf:
             return None
         budget, early = self._budget, self._model()
