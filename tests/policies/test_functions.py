@@ -80,8 +80,8 @@ GENERATOR = np.random.default_rng(0)
         (WithMemory(integral_control, [np.nan]), "not finite"),
         (lambda seen: None, "must return numbers"),
         (lambda seen: [1.0, 2.0], "does not fit"),
-        (Counting(), "'calls'"),
-        (with_history(), "'history'"),
+        (Counting(), "no part of the state"),
+        (with_history(), "history"),
         (lambda seen: seen + GENERATOR.uniform(), "GENERATOR|random"),
     ],
 )

@@ -105,7 +105,7 @@ def test_a_users_own_gru_policy(second, size):
     class Own(MlpGruPolicy):
         @staticmethod
         def _process_sequence(features, states, starts, cell):
-            output, hidden = cell(features[None], states[0] * (1 - starts).view(1, -1, 1) + states[1] / 2)
+            output, hidden = cell(features[None], (states[0] + states[1]) / 2)
             return output[0], (hidden, second(hidden))
 
     model = build(RecurrentPPO, policy=Own)

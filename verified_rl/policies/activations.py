@@ -21,7 +21,7 @@ _KERNEL_ULPS = 32  # twice what two library functions may lose between them
 _SELU_ALPHA, _SELU_SCALE = 1.6732632423543772, 1.0507009873554805
 
 
-def _fused(y: Traced, scale: float = 1.0, extra: float = 0.0) -> Any:
+def _fused(y: Any, scale: float = 1.0, extra: float = 0.0) -> Any:
     absolute = _KERNEL_ULPS * float(np.finfo(y.dtype).eps) * abs(scale) + extra
     return functions.slack(y, ulps=_KERNEL_ULPS, absolute=absolute)
 

@@ -37,7 +37,8 @@ def promoted(*values: Any) -> list[Any]:
 
 
 def cast(x: Traced, dtype: Any) -> Traced:
-    return x if x.dtype == dtype and not x.weak else x.astype(dtype)
+    """As in torch, `x` itself if it has that dtype."""
+    return x.astype(dtype, copy=False)
 
 
 def floating(x: Traced) -> Any:
@@ -135,7 +136,7 @@ def _power(x: Any, exponent: Any) -> Any:
     x, _ = promoted(x, exponent)
     if exponent < 1:
         return RULES[{-1: "reciprocal", -0.5: "rsqrt", 0.5: "sqrt"}[exponent]](x)
-    product = reduce(np.multiply, [x] * int(exponent), 1) if exponent != 2 else x * x
+    product = reduce(np.multiply, [x.copy()] * int(exponent))
     return functions.slack(product, ulps=8 + exponent) if exponent > 2 and x.dtype.kind == "f" else product
 
 

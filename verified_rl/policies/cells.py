@@ -25,9 +25,9 @@ def _mixed(x: Traced, h: Traced, w_ih: Any, w_hh: Any, b_ih: Any = None, b_hh: A
     The second bias is a column that multiplies 1. Added to the first beforehand, it could cancel it, and
     the bound on the rounding would be too small.
     """
+    inputs: Any = np.concatenate([x, h] if b_ih is None else [x, h, np.ones(1, x.dtype)])
     if b_ih is None:
-        return functions.linear(np.hstack([w_ih, w_hh]), np.concatenate([x, h]))
-    inputs = np.concatenate([x, h, np.ones(1, x.dtype)])
+        return functions.linear(np.hstack([w_ih, w_hh]), inputs)
     return functions.linear(np.hstack([w_ih, w_hh, b_hh[:, None]]), inputs, b_ih)
 
 

@@ -15,7 +15,6 @@ from verified_rl.graph.traced import Traced
 from verified_rl.loop.parts import Agent
 from verified_rl.policies.actions import as_action
 from verified_rl.policies.memory import MemoryLayout, action_and_memory, memory_parameter
-from verified_rl.policies.purity import attributes_of, randomness_refused, refuse_changes, surroundings_of
 
 
 class FunctionAgent(Agent):
@@ -33,10 +32,7 @@ class FunctionAgent(Agent):
         self.initial_memory = self._layout.initial if self._layout else ()
 
     def act(self, observation: Any, memory: Traced) -> tuple[Traced, Traced]:
-        before = attributes_of(surroundings_of(self._function))
-        with randomness_refused():
-            output = tracing.call(self._function, *self._arguments(observation, memory))
-        refuse_changes(before, attributes_of(surroundings_of(self._function)))
+        output = tracing.call(self._function, *self._arguments(observation, memory))
         return self._read(output, memory, memory.tracer.lift)
 
     def predict(self, observation: Any, memory: Floats) -> tuple[Any, Floats]:

@@ -108,5 +108,5 @@ def one_hot(index: Any, num_classes: int = -1) -> Any:
         raise UnsupportedError("one_hot can be traced only with num_classes given")
     # torch raises for an index out of range, so there the result is undefined.
     within = np.logical_and(index >= 0, index < num_classes)
-    hot = np.where(within[..., None], index[..., None] == np.arange(num_classes), np.nan)
+    hot: Any = np.where(within[..., None], index[..., None] == np.arange(num_classes), np.nan)
     return index.tracer.values(hot.slots, np.int64)

@@ -38,6 +38,7 @@ class MemoryLayout:
     def of(cls, given: Any) -> MemoryLayout:
         given = given() if callable(given) else given
         is_tuple = isinstance(given, tuple) and all(getattr(part, "ndim", 0) for part in given)
+        shapes: list[tuple[int, ...]]
         if isinstance(given, Set) or (isinstance(given, tuple) and not is_tuple):
             shapes, entries = [()], [given]
         elif isinstance(given, list):

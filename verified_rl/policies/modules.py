@@ -187,7 +187,7 @@ class _Tracing:
     def __init__(self, tracer: Tracer, dtype: np.dtype[Any]) -> None:
         self._tracer, self._dtype = tracer, dtype
 
-    def tensor(self, values: Any) -> TracedTensor:
+    def tensor(self, values: Any) -> Any:
         array = self._tracer.lift(values).copy()
         return TracedTensor(cast(array, np.int64 if _is_index(array) else self._dtype))
 

@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 from verified_rl.errors import UnsupportedError, VerifiedRLError
 from verified_rl.policies import activations, cells, layers  # noqa: F401  (they fill the table of rules)
-from verified_rl.policies.purity import attributes_of, randomness_refused, refuse_changes
+from verified_rl.policies.purity import purely
 from verified_rl.policies.tensor import TracedTensor, dispatch
 from verified_rl.wording import one_line
 
@@ -42,15 +42,14 @@ class Network:
     @contextmanager
     def tracing(self) -> Iterator[None]:
         """Within it, the module's code may be called on traced tensors."""
-        before = attributes_of(self.module.named_modules())
-        try:
-            with randomness_refused(), torch.no_grad(), _Watch(self.assumptions):
-                yield
-        except Exception as error:
-            if isinstance(error, VerifiedRLError) and not isinstance(error, UnsupportedError):
-                raise
-            raise UnsupportedError(f"{_place(error)}: {one_line(str(error))}") from error
-        refuse_changes(before, attributes_of(self.module.named_modules()))
+        with purely(self.module):
+            try:
+                with torch.no_grad(), _Watch(self.assumptions):
+                    yield
+            except Exception as error:
+                if isinstance(error, VerifiedRLError) and not isinstance(error, UnsupportedError):
+                    raise
+                raise UnsupportedError(f"{_place(error)}: {one_line(str(error))}") from error
 
 
 def refuse_non_finite(module: nn.Module) -> None:

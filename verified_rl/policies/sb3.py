@@ -127,7 +127,7 @@ class Sb3Agent(Agent):
             )
         return 2 if state[1].any() else 1
 
-    def _remember(self, features: Any, memory: Traced) -> tuple[Any, Traced]:
+    def _remember(self, features: Any, memory: Traced) -> tuple[Any, Any]:
         policy = self._policy
         given: list[Any] = [
             TracedTensor(each) for each in memory.astype(np.float32).reshape(self._memory_shape)
@@ -195,7 +195,7 @@ def _preprocessed(tracer: Any, observation: Any, space: Any) -> Any:
     if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
         counts = np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec)
         indices = cast(values, np.int64).flatten()
-        hot = np.concatenate(
+        hot: Any = np.concatenate(
             [one_hot(index, int(count)) for index, count in zip(indices, counts, strict=True)]
         )
         return TracedTensor(tracer.values(hot.slots[None], np.float32))
@@ -210,7 +210,7 @@ def _mode(distribution: Any, output: Any) -> Any:
         ends = np.cumsum([0, *distribution.action_dims])
         return np.stack([_likeliest(output[a:b]) for a, b in zip(ends, ends[1:], strict=False)])
     if kind is distributions.BernoulliDistribution:
-        pairs = [np.stack([np.float32(0), logit]) for logit in output]
+        pairs: list[Any] = [np.stack([np.float32(0), logit]) for logit in output]
         return np.stack([functions.argmax(pair, tie=_BERNOULLI_TIE) for pair in pairs]).astype(np.float32)
     if kind is distributions.StateDependentNoiseDistribution:
         return output if distribution.bijector is None else np.tanh(output)

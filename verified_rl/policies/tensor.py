@@ -112,12 +112,8 @@ class TracedTensor:
     def numpy(self) -> Traced:
         return self.array
 
-    def item(self) -> Traced:
-        number = self.array.reshape(()).astype(
-            np.float64 if self.array.dtype.kind == "f" else self.array.dtype
-        )
-        number.weak = True
-        return number
+    def item(self) -> Any:
+        return self.array.item()
 
     @property
     def shape(self) -> torch.Size:
