@@ -1,1 +1,5 @@
 """Environments as the verifier sees them."""
+
+from verified_rl.envs.verifiable import Verifiable
+
+__all__ = ["Verifiable"]

@@ -79,7 +79,7 @@ def prepare(
         from verified_rl.policies.agents import agents_for, normalization_of
 
         normalization = normalization_of(policy)
-    plant = plant_of(env, observation_noise, action_noise, normalization)
+    plant = plant_of(env, observation_noise, action_noise, normalization, ranges)
     agents = {} if policy is None else agents_for(policy, plant)
     free = [name for name, space in plant.action_spaces.items() if name not in agents and space is not None]
     system = close_loop(with_free_agents(plant, free), agents, ranges, parse(formula) if formula else None)

@@ -32,7 +32,9 @@ def slack(x: Traced, *, ulps: float = 0.0, absolute: float = 0.0) -> Traced:
 
 def argmax(scores: Traced, *, tie: float = 0.0) -> Traced:
     """The index of the largest score. With `tie`, that of any score so close to the largest."""
-    return scores.tracer.values(scores.tracer.emit(Op.ARGMAX, scores.slots, absolute=tie), np.int64)
+    slot = scores.tracer.emit(Op.ARGMAX, scores.slots, absolute=tie)
+    scores.tracer.domains[int(slot)] = frozenset(range(scores.size))
+    return scores.tracer.values(slot.copy(), np.int64)
 
 
 def less_without_fork(a: Traced, b: Any) -> Traced:

@@ -3,63 +3,82 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from verified_rl.arrays import Ints
-from verified_rl.errors import UnsupportedError
+from verified_rl.graph import kinds
 from verified_rl.graph.ir import Op
+from verified_rl.graph.kinds import Kinds
 
 if TYPE_CHECKING:
     from verified_rl.graph.tracer import Tracer
 
 NUMPY_RULES: dict[Any, Callable[..., Any]] = {}
-"""How to trace each NumPy function; `numpy_rules` fills it."""
+"""How to trace each NumPy function; the `*_rules` modules fill it."""
+REARRANGING: set[Any] = set()
+"""The functions that may give a view of their argument, and so are traced even for constants."""
+
+SINGLE_ROUNDING = {"relative": 2.0**-24 * (1 + 2.0**-20), "absolute": 2.0**-126}
+_METHODS = "all any argmax argmin clip cumsum dot max mean min prod ravel repeat round squeeze std sum var"
 
 
 class Traced(NDArrayOperatorsMixin):
-    """An array of slots, with the dtype that the real array would have.
+    """An array of slots, with the types that the real value may have."""
 
-    A `weak` value is a Python number, which takes the precision of the array that it meets.
-    """
+    __slots__ = ("dtype", "kinds", "slots", "tracer")
 
-    __slots__ = ("dtype", "slots", "tracer", "weak")
-
-    def __init__(self, tracer: Tracer, slots: Ints, dtype: np.dtype[Any], *, weak: bool = False) -> None:
+    def __init__(self, tracer: Tracer, slots: Ints, possible: Kinds) -> None:
         self.tracer = tracer
         self.slots = slots
-        self.dtype = dtype
-        self.weak = weak
+        self.kinds = possible
+        self.dtype = kinds.widest(possible)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
         if method != "__call__":
-            raise UnsupportedError(f"np.{ufunc.__name__}.{method} cannot be traced")
-        (target,) = kwargs.pop("out", (None,))
-        result = self.__array_function__(ufunc, (), args, kwargs)
-        if target is None or (isinstance(target, Traced) and target.ndim == 0):
-            return result  # `x += y` rebinds a number
-        if not isinstance(target, Traced):
-            raise UnsupportedError("a traced value cannot be written into a plain array; write `a = a + b`")
-        target[...] = result
-        return target
+            raise self.tracer.refuse(f"np.{ufunc.__name__}.{method} cannot be traced")
+        return apply_numpy(self.tracer, ufunc, args, kwargs)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        if function not in NUMPY_RULES:
-            raise UnsupportedError(f"np.{function.__name__} cannot be traced")
-        return NUMPY_RULES[function](self.tracer, *args, **kwargs)
+        return apply_numpy(self.tracer, function, args, kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _METHODS.split():
+            return partial(getattr(np, name), self)
+        if not name.startswith("_") and hasattr(np.ndarray, name):
+            raise self.tracer.refuse(f"the array method .{name} cannot be traced")
+        raise AttributeError(f"an array has no attribute {name!r}")
 
     def __bool__(self) -> bool:
         if self.size != 1:
             raise ValueError("the truth value of an array with more than one element is ambiguous")
-        if self.tracer.decide is None:
-            raise UnsupportedError("`if` on a traced value cannot be traced here; use np.where")
-        return self.tracer.decide(self.reshape(()).astype(bool))
+        if (known := self.concrete()) is not None:
+            return bool(known)
+        if self.tracer.path is None:
+            raise self.tracer.refuse("`if` on a traced value cannot be traced here; use np.where")
+        return self.tracer.path.decide(self.astype(bool).slots.item())
 
     def __float__(self) -> float:
-        raise UnsupportedError("a traced value cannot become a plain number; use NumPy's functions on it")
+        if (known := self.concrete()) is not None:
+            return float(known)
+        raise self.tracer.refuse("a traced value cannot become a plain number; use NumPy's functions on it")
+
+    def __index__(self) -> int:
+        if self.ndim or self.dtype.kind == "f":
+            raise TypeError("only a whole number can be an index")
+        return int(self._value())
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        if self.ndim or (self.dtype.kind == "f" and self.concrete() is None):
+            raise self.tracer.refuse("a traced number cannot be a key unless it is whole; apply int() to it")
+        return hash(self._value())
+
+    def __format__(self, spec: str) -> str:
+        return repr(self)
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -67,13 +86,31 @@ class Traced(NDArrayOperatorsMixin):
     def __iter__(self) -> Iterator[Traced]:
         return (self[index] for index in range(len(self)))
 
+    def __contains__(self, value: Any) -> bool:
+        return bool(np.any(self == value))
+
     def __getitem__(self, index: Any) -> Traced:
-        if isinstance(index, Traced):
-            return np.take(self, index, axis=0)  # type: ignore[call-overload]
-        return self.with_slots(self.slots[index])
+        first, *rest = index if isinstance(index, tuple) and index else (index,)
+        looked_up = isinstance(first, Traced) and first.dtype.kind in "iu" and first.concrete() is None
+        if looked_up and (first.ndim == 0 or not rest):
+            row: Any = np.take(self, first, axis=0)  # type: ignore[call-overload]
+            return row[tuple(rest)] if rest else row
+        part = Traced(self.tracer, np.asarray(self.slots[self._plain_index(index)]), self.kinds)
+        known = part.concrete() if self.tracer.path and part.ndim == 0 else None
+        return part if known is None else known
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        self.slots[index] = self.tracer.lift(value).astype(self.dtype).slots
+        slots = self._stored(self.tracer.lift(value))
+        if isinstance(index, Traced) and index.dtype == bool and index.shape == self.shape and not slots.ndim:
+            self.slots[...] = self.tracer.emit(Op.SELECT, index.slots, slots, self.slots)
+        else:
+            self.slots[self._plain_index(index)] = slots
+
+    def __copy__(self) -> Traced:
+        return self.copy()
+
+    def __deepcopy__(self, memo: Any) -> Traced:
+        return self.copy()
 
     def __repr__(self) -> str:
         return f"Traced(shape={self.shape}, dtype={self.dtype})"
@@ -91,30 +128,218 @@ class Traced(NDArrayOperatorsMixin):
         return self.slots.size
 
     @property
+    def weak(self) -> bool:
+        """Whether this is surely a Python number, which takes the precision of the array that it meets."""
+        return self.kinds == kinds.python(self.kinds)
+
+    @property
     def T(self) -> Traced:
         return self.with_slots(self.slots.T)
 
+    def concrete(self) -> Any:
+        """The plain value, read-only, if this is a constant of one type; else None."""
+        if len(self.kinds) > 1:
+            return None
+        numbers = []
+        for slot in self.slots.flat:
+            if (number := self.tracer.number_in(slot)) is None:
+                return None
+            numbers.append(number)
+        array: NDArray[Any] = np.array(numbers).reshape(self.shape).astype(self.dtype)
+        array.flags.writeable = False
+        return array.item() if kinds.may_be_python(self.kinds) else array[()]
+
     def with_slots(self, slots: Any) -> Traced:
-        return Traced(self.tracer, np.asarray(slots), self.dtype)
+        return Traced(self.tracer, np.asarray(slots), kinds.strong(self.kinds))
+
+    def with_kinds(self, possible: Kinds) -> Traced:
+        return Traced(self.tracer, self.slots.copy(), possible)
 
     def reshape(self, *shape: Any) -> Traced:
         return self.with_slots(self.slots.reshape(*shape))
+
+    def transpose(self, *axes: Any) -> Traced:
+        return self.with_slots(self.slots.transpose(*axes))
 
     def flatten(self) -> Traced:
         return self.with_slots(self.slots.flatten())
 
     def copy(self) -> Traced:
-        return self.with_slots(self.slots.copy())
+        return self.with_kinds(self.kinds)
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def item(self, *index: Any) -> Any:
+        number = Traced(self.tracer, np.asarray(self.slots.item(*index)), kinds.python(self.kinds))
+        known = number.concrete()
+        return number if known is None else known
+
+    def tolist(self) -> Any:
+        return [self.with_slots(row).tolist() for row in self.slots] if self.ndim else self.item()
 
     def astype(self, dtype: DTypeLike, copy: bool = True) -> Traced:
         target = np.dtype(dtype)
         if target.kind not in "biu" and target not in (np.float32, np.float64):
-            raise UnsupportedError(f"dtype {target} cannot be traced; use float32 or float64")
-        if target.kind == "b" and self.dtype.kind != "b":
-            return self != 0
+            raise self.tracer.refuse(f"dtype {target} cannot be traced; use float32 or float64")
+        if not copy and self.kinds == kinds.of(target):
+            return self
         slots = self.slots
-        if target.kind in "iu" and self.dtype.kind == "f":
-            slots = np.trunc(self).slots  # type: ignore[attr-defined]
+        if target.kind == "b" and self.dtype.kind != "b":
+            slots = self.tracer.lift(np.not_equal(self, 0)).slots
+        elif target.kind in "iu" and self.dtype.kind == "f":
+            slots = self.tracer.lift(np.trunc(self)).slots
         elif target == np.float32 and self.dtype != np.float32 and self.dtype.kind != "b":
-            slots = self.tracer.emit(Op.ROUND32, slots)
-        return Traced(self.tracer, slots.copy(), target)
+            known = self.concrete()
+            slots = (
+                self.tracer.emit(Op.ROUND32, slots)
+                if known is None
+                else self.tracer.constant(np.float32(known))
+            )
+        if target.kind in "iu" and not np.can_cast(self.dtype, target):
+            slots = within(self.tracer, slots, target)
+        return Traced(self.tracer, slots.copy(), kinds.of(target))
+
+    def _stored(self, value: Traced) -> Ints:
+        """`value` as this array would hold it."""
+        if len(self.kinds) == 1:
+            return value.astype(self.dtype).slots
+        if value.dtype.kind == "f" and not self.kinds <= {"float32", "float64"}:
+            raise self.tracer.refuse("this array holds whole numbers at some times; give it a float dtype")
+        return (
+            self.tracer.emit(Op.SLACK, value.slots, **SINGLE_ROUNDING)
+            if "float32" in self.kinds
+            else value.slots
+        )  # type: ignore[arg-type]
+
+    def _value(self) -> float:
+        if (known := self.concrete()) is not None:
+            return known
+        if self.tracer.path is None:
+            raise self.tracer.refuse("a traced value cannot index a list here; use np.take")
+        return self.tracer.path.count(self)
+
+    def _plain_index(self, index: Any) -> Any:
+        if isinstance(index, tuple):
+            return tuple(map(self._plain_index, index))
+        if not isinstance(index, Traced):
+            return index
+        plain = bool if index.dtype == bool else Traced.__index__
+        return np.array([plain(index.with_slots(slot)) for slot in index.slots.flat], index.dtype).reshape(
+            index.shape
+        )[()]
+
+
+def within(tracer: Tracer, slots: Ints, dtype: np.dtype[Any]) -> Ints:
+    """Whole numbers, undefined where a narrow `dtype` would wrap around."""
+    if dtype.kind == "i" and dtype.itemsize >= 4:
+        return slots
+    above = tracer.emit(Op.LT, tracer.constant(np.iinfo(dtype).min - 0.5), slots)
+    below = tracer.emit(Op.LT, slots, tracer.constant(np.iinfo(dtype).max + 0.5))
+    return tracer.emit(Op.SELECT, tracer.emit(Op.MIN, above, below), slots, tracer.constant(np.nan))
+
+
+def apply_numpy(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """A library function of traced values. In users' code it is really called if they are all constants."""
+    if kwargs.get("out") is not None:
+        target = kwargs.pop("out")
+        target = target[0] if isinstance(target, tuple) else target
+        return _write(tracer, target, apply_numpy(tracer, function, args, kwargs))
+    if tracer.path and not (function in REARRANGING and isinstance(args[0], Traced)):
+        try:
+            plain_args, plain_kwargs = _plain(args), _plain(kwargs)
+        except _Varies:
+            pass
+        else:
+            return _writable(tracer, function(*plain_args, **plain_kwargs))
+    name = getattr(function, "__name__", "this function")
+    if function not in NUMPY_RULES:
+        raise tracer.refuse(f"the function {name} cannot be traced")
+    try:
+        return NUMPY_RULES[function](tracer, *args, **kwargs)
+    except TypeError as error:
+        raise tracer.refuse(f"np.{name} cannot be traced with these arguments ({error})") from error
+
+
+class _Varies(Exception):
+    pass
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Traced):
+        if (known := value.concrete()) is None:
+            raise _Varies
+        return known
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    return getattr(value, "stands_for", value) if isinstance(value, type) else value
+
+
+def _writable(tracer: Tracer, result: Any) -> Any:
+    """Arrays become traced constants, since code may go on to write traced values into them."""
+    if isinstance(result, np.ndarray) and result.dtype.kind in "biuf":
+        return tracer.lift(result)
+    return tuple(_writable(tracer, each) for each in result) if type(result) is tuple else result
+
+
+def _write(tracer: Tracer, target: Any, result: Any) -> Any:
+    if not isinstance(target, Traced):
+        raise tracer.refuse("a traced value cannot be written into a plain array; write `a = a + b`")
+    target[...] = result
+    return target
+
+
+def _operate(ufunc: np.ufunc, *values: Any) -> Any:
+    tracer = next(value.tracer for value in values if isinstance(value, Traced))
+    if not all(
+        isinstance(value, Traced | int | float | np.generic | np.ndarray | list | tuple) for value in values
+    ):
+        return NotImplemented
+    possible = [kinds_of(value) for value in values]
+    if not all(map(kinds.may_be_python, possible)):
+        return apply_numpy(tracer, ufunc, values, {})
+    if ufunc in (np.add, np.subtract, np.negative, np.invert) and all(
+        "python bool" in each for each in possible
+    ):
+        values = tuple(tracer.lift(value).with_kinds(frozenset({"python int"})) for value in values)
+    result = tracer.lift(apply_numpy(tracer, ufunc, values, {}))
+    return result.with_kinds(kinds.after_operator(result.kinds, *possible))
+
+
+def kinds_of(value: Any) -> Kinds:
+    if isinstance(value, Traced):
+        return value.kinds
+    if isinstance(value, list | tuple):
+        return kinds.promote(*(kinds.strong(kinds_of(each)) for each in value or [0.0]))
+    dtype = np.asarray(value).dtype
+    if dtype.kind not in "biuf":
+        raise TypeError(f"{value!r:.60} is not a number")
+    return kinds.of(dtype, type(value) in (bool, int, float))
+
+
+def _define_operators() -> None:
+    def define(name: str, method: Callable[..., Any]) -> None:
+        setattr(Traced, f"__{name}__", method)
+
+    def in_place(ufunc: np.ufunc, x: Traced, other: Any) -> Any:
+        result = _operate(ufunc, x, other)
+        return _write(x.tracer, x, result) if x.ndim else result  # `x += y` rebinds a number
+
+    unary = {"neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert}
+    comparisons = {"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal}
+    binary = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "pow": np.power}
+    binary |= {"floordiv": np.floor_divide, "mod": np.remainder, "matmul": np.matmul}
+    binary |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
+    for name, ufunc in unary.items():
+        define(name, lambda x, ufunc=ufunc: _operate(ufunc, x))
+    for name, ufunc in {**comparisons, "eq": np.equal, "ne": np.not_equal, **binary}.items():
+        define(name, lambda x, other, ufunc=ufunc: _operate(ufunc, x, other))
+    for name, ufunc in binary.items():
+        define(f"r{name}", lambda x, other, ufunc=ufunc: _operate(ufunc, other, x))
+        define(f"i{name}", lambda x, other, ufunc=ufunc: in_place(ufunc, x, other))
+    define("divmod", lambda x, other: (x // other, x % other))
+
+
+_define_operators()

@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from verified_rl.arrays import Floats, Ints
+from verified_rl.arrays import Ints
+from verified_rl.errors import UnsupportedError
+from verified_rl.graph import kinds
 from verified_rl.graph.ir import Graph, Node, Op
 from verified_rl.graph.traced import Traced
+
+_Error = TypeVar("_Error", bound=BaseException)
+
+
+class Path(Protocol):
+    """One way through the branches of a user's code."""
+
+    def decide(self, condition: int) -> bool:
+        """The truth, on this path, of the condition in that slot."""
+
+    def count(self, value: Traced) -> int:
+        """The value, on this path, of a whole number."""
 
 
 class Tracer:
@@ -28,16 +42,19 @@ class Tracer:
         self.nodes: list[Node] = list(base.nodes) if base else []
         self.inputs: dict[str, Ints] = dict(base.inputs) if base else {}
         self.slot_count = base.slot_count if base else 0
-        self.decide: Callable[[Traced], bool] | None = None  # answers `if` while branches are explored
+        self.path: Path | None = None  # set while a user's code runs
+        self.interruption: BaseException | None = None  # kept, since that code may catch what is raised
+        self.domains: dict[int, frozenset[float]] = {}  # the few values that some slots can take
+        self.producers: list[Node] = [node for node in self.nodes for _ in range(node.size)]
         self._known: dict[Hashable, Ints] = {}
 
     def input(self, name: str, size: int) -> Traced:
         """A new float64 vector."""
         self.inputs[name] = self._append(Node(Op.INPUT, (), self.slot_count, size))
-        return self.values(self.inputs[name])
+        return self.values(self.inputs[name].copy())
 
     def values(self, slots: Ints, dtype: DTypeLike = np.float64) -> Traced:
-        return Traced(self, np.asarray(slots), np.dtype(dtype))
+        return Traced(self, np.asarray(slots), kinds.of(np.dtype(dtype)))
 
     def lift(self, value: Any) -> Traced:
         """A traced array from numbers, traced values, or nested sequences that mix the two."""
@@ -47,13 +64,44 @@ class Tracer:
             return self.lift(value.tolist())
         if isinstance(value, list | tuple) and len(value) > 0:
             parts = [self.lift(part) for part in value]
-            dtype = np.result_type(*(part.dtype for part in parts))
-            return Traced(self, np.stack([part.slots for part in parts]), dtype)
+            promoted = kinds.promote(*(kinds.strong(part.kinds) for part in parts))
+            return Traced(self, np.array([part.slots for part in parts]), promoted)
         array = np.asarray(value)
         if array.dtype.kind not in "biuf":
-            raise TypeError(f"{value!r} is not a number")
+            raise TypeError(f"{value!r:.60} is not a number")
         weak = type(value) in (bool, int, float)
-        return Traced(self, self._constant(array.astype(np.float64)), array.dtype, weak=weak)
+        return Traced(self, self.constant(array).copy(), kinds.of(array.dtype, weak))
+
+    def constant(self, values: ArrayLike) -> Ints:
+        array = np.asarray(values, dtype=np.float64)
+        if array.size == 0:
+            return np.zeros(array.shape, np.int64)
+        key = (Op.CONST, array.tobytes())
+        if key not in self._known:
+            node = Node(Op.CONST, (), self.slot_count, array.size, bias=array.flatten())
+            self._known[key] = self._append(node)
+        return self._known[key].reshape(array.shape)
+
+    def number_in(self, slot: int) -> float | None:
+        """The constant in a slot, if it holds one."""
+        node = self.producers[slot]
+        return float(node.bias[slot - node.start]) if node.op == Op.CONST and node.bias is not None else None
+
+    def operands(self, slot: int) -> list[int]:
+        """The slots from which this one is computed."""
+        node = self.producers[slot]
+        if node.op in (Op.LINEAR, Op.ARGMAX):
+            return node.args[0].tolist()
+        return [int(arg[slot - node.start]) for arg in node.args]
+
+    def interrupt(self, error: _Error) -> _Error:
+        """Note `error`, for the caller to raise."""
+        if self.path is not None and self.interruption is None:
+            self.interruption = error
+        return error
+
+    def refuse(self, reason: str) -> UnsupportedError:
+        return self.interrupt(UnsupportedError(reason))
 
     def emit(
         self,
@@ -96,14 +144,19 @@ class Tracer:
         slots = {name: self.lift(value).slots.flatten() for name, value in outputs.items()}
         return Graph(tuple(self.nodes), dict(self.inputs), slots)
 
-    def _constant(self, values: Floats) -> Ints:
-        key = (Op.CONST, values.tobytes())
-        if key not in self._known:
-            node = Node(Op.CONST, (), self.slot_count, values.size, bias=values.flatten())
-            self._known[key] = self._append(node)
-        return self._known[key].reshape(values.shape)
+    def emit_like(self, node: Node, *args: Ints) -> Ints:
+        """The slots of `node`'s operation on other arguments. It must not be LINEAR."""
+        return self.emit(
+            node.op,
+            *args,
+            single=node.single,
+            relative=node.relative,
+            absolute=node.absolute,
+            forks=node.forks,
+        )
 
     def _append(self, node: Node) -> Ints:
         self.nodes.append(node)
+        self.producers += [node] * node.size
         self.slot_count += node.size
         return node.slots

@@ -10,14 +10,9 @@ import numpy as np
 from verified_rl.arrays import Floats
 from verified_rl.bounds.interval import Bounds, enclose
 from verified_rl.errors import MismatchError
-from verified_rl.graph.concrete import evaluate
-from verified_rl.graph.ir import Graph
-from verified_rl.graph.tracer import Tracer
 from verified_rl.loop.parts import RealPlant
-from verified_rl.loop.ranges import Range
+from verified_rl.loop.ranges import Range, hull
 from verified_rl.loop.system import System, action_signals
-
-_TOLERANCE = 1e-9
 
 
 def check_conformance(system: System, *, runs: int = 3, steps: int = 2, seed: int = 0) -> int:
@@ -27,11 +22,10 @@ def check_conformance(system: System, *, runs: int = 3, steps: int = 2, seed: in
     Gives the number of steps compared.
     """
     real = system.plant.real()
-    if real is None and not system.agents:
+    if real is None:
         return 0
     rng = np.random.default_rng(seed)
-    world = _Modelled(system) if real is None else _Real(system, real)
-    return sum(_check_run(system, world, start, rng, steps) for start in _starts(system, rng, runs))
+    return sum(_check_run(system, real, start, rng, steps) for start in _starts(system, rng, runs))
 
 
 def _starts(system: System, rng: np.random.Generator, runs: int) -> Iterator[dict[str, float]]:
@@ -53,7 +47,7 @@ def _sample(ranges: Mapping[str, Range], rng: np.random.Generator, *, extreme: b
 
 
 def _check_run(
-    system: System, world: _Real | _Modelled, start: dict[str, float], rng: np.random.Generator, steps: int
+    system: System, real: RealPlant, start: dict[str, float], rng: np.random.Generator, steps: int
 ) -> int:
     noise = [_sample(system.noise, rng, extreme=rng.random() < 0.3) for _ in range(steps + 1)]
     noise = system.plant.realisable(noise)
@@ -61,23 +55,31 @@ def _check_run(
     first = enclose(system.start, initial=(point, point))["state"]
     if not np.isfinite(first).all():
         return 0
-    state = evaluate(system.start, initial=point[None])["state"][0]
-    observations = world.reset(start, state, noise[0])
-    _compare(system.state_names, state, first, "at the start", start)
+    state = (first[0] + first[1]) / 2
+    observations = real.reset(start, noise[0])
+    _read(system, real, False, state)
+    _compare(system, system.state_names, state, first, "at the start", start)
     for step in range(steps):
-        bounds = enclose(system.step, state=(state, state), noise=world.noise_bounds(noise[step]))
+        drawn = np.array([noise[step][name] for name in system.noise])
+        possible = (drawn, drawn) if real.forces_noise else hull(system.noise.values())
+        bounds = enclose(system.step, state=(state, state), noise=possible)
         if not np.isfinite(bounds["next"]).all():  # the model claims nothing here
             return step
         before = dict(zip(system.plant.state_names, state.tolist(), strict=False))
-        following = state.copy()
-        actions = _predict(system, observations, following)
+        actions = _predict(system, observations, state)
         _compare_actions(system, actions, bounds["signals"], before)
-        observations = world.step(actions, state, following, noise[step], noise[step + 1])
-        _compare(system.state_names, following, bounds["next"], "one step", before)
-        state = following
-        if state[system.memory_start - 1]:
+        observations, terminated = real.step(actions, noise[step], noise[step + 1])
+        _read(system, real, terminated, state)
+        _compare(system, system.state_names, state, bounds["next"], "one step", before)
+        if terminated:
             return step + 1
     return steps
+
+
+def _read(system: System, real: RealPlant, terminated: bool, state: Floats) -> None:
+    """Write the plant's part of the state vector."""
+    count, values = system.memory_start - 1, real.state()
+    state[: count + 1] = [*(values[name] for name in system.state_names[:count]), terminated]
 
 
 def _predict(system: System, observations: Mapping[str, Any], state: Floats) -> dict[str, Any]:
@@ -97,12 +99,14 @@ def _compare_actions(
         signals = action_signals(agent, np.asarray(action, dtype=np.float64))
         places = [system.signal_names.index(name) for name in signals]
         values = np.array(list(signals.values()))
-        _compare(list(signals), values, (bounds[0][places], bounds[1][places]), "chosen", before)
+        _compare(system, list(signals), values, (bounds[0][places], bounds[1][places]), "chosen", before)
 
 
-def _compare(names: Sequence[str], real: Floats, bounds: Bounds, when: str, at: Mapping[str, float]) -> None:
+def _compare(
+    system: System, names: Sequence[str], real: Floats, bounds: Bounds, when: str, at: Mapping[str, float]
+) -> None:
     low, high = bounds
-    room = _TOLERANCE * (1 + np.abs(real))
+    room = system.plant.tolerance * (1 + np.abs(real))
     inside = (real >= low - room) & (real <= high + room)
     if not inside.all():
         index = int(np.argmin(inside))
@@ -112,91 +116,3 @@ def _compare(names: Sequence[str], real: Floats, bounds: Bounds, when: str, at: 
             f"{real[index]:.9g}, but {(low[index] + high[index]) / 2:.9g} in the model; "
             "make the model, or the code that is traced, match what runs"
         )
-
-
-class _Real:
-    """The real environment. It writes the plant's part of the state vector."""
-
-    def __init__(self, system: System, real: RealPlant) -> None:
-        self._system, self._real = system, real
-
-    def noise_bounds(self, noise: Mapping[str, float]) -> tuple[list[float], list[float]]:
-        ranges = self._system.noise
-        if self._real.forces_noise:
-            return [noise[name] for name in ranges], [noise[name] for name in ranges]
-        return [each.low for each in ranges.values()], [each.high for each in ranges.values()]
-
-    def reset(
-        self, start: Mapping[str, float], state: Floats, noise: Mapping[str, float]
-    ) -> Mapping[str, Any]:
-        observations = self._real.reset(start, noise)
-        self._read(state, False)
-        return observations
-
-    def step(
-        self,
-        actions: Mapping[str, Any],
-        state: Floats,
-        following: Floats,
-        noise: Mapping[str, float],
-        next_noise: Mapping[str, float],
-    ) -> Mapping[str, Any]:
-        observations, terminated = self._real.step(actions, noise, next_noise)
-        self._read(following, terminated)
-        return observations
-
-    def _read(self, state: Floats, terminated: bool) -> None:
-        count, values = self._system.memory_start - 1, self._real.state()
-        state[: count + 1] = [*(values[name] for name in self._system.state_names[:count]), terminated]
-
-
-class _Modelled:
-    """Stands in where there is no real environment, so that the policies are still checked."""
-
-    def __init__(self, system: System) -> None:
-        self._system, self._count = system, system.memory_start
-        tracer = Tracer()
-        state = dict(zip(system.state_names, tracer.input("state", self._count - 1), strict=False))
-        noise = dict(zip(system.noise, tracer.input("noise", len(system.noise)), strict=True))
-        self._seen = system.plant.observe(state, noise)
-        parts = {
-            f"{agent}/{key}": part
-            for agent, seen in self._seen.items()
-            for key, part in (seen if isinstance(seen, Mapping) else {"": seen}).items()
-        }
-        self._observer: Graph = tracer.graph(**parts)
-
-    def noise_bounds(self, noise: Mapping[str, float]) -> tuple[list[float], list[float]]:
-        return [noise[name] for name in self._system.noise], [noise[name] for name in self._system.noise]
-
-    def reset(
-        self, start: Mapping[str, float], state: Floats, noise: Mapping[str, float]
-    ) -> Mapping[str, Any]:
-        return self._observe(state, noise)
-
-    def step(
-        self,
-        actions: Mapping[str, Any],
-        state: Floats,
-        following: Floats,
-        noise: Mapping[str, float],
-        next_noise: Mapping[str, float],
-    ) -> Mapping[str, Any]:
-        moved = evaluate(self._system.step, state=state[None], noise=[self.noise_bounds(noise)[0]])["next"][0]
-        following[: self._count] = moved[: self._count]
-        return self._observe(following, next_noise)
-
-    def _observe(self, state: Floats, noise: Mapping[str, float]) -> Mapping[str, Any]:
-        values = evaluate(
-            self._observer, state=state[None, : self._count - 1], noise=[self.noise_bounds(noise)[0]]
-        )
-
-        def real(name: str, traced: Any) -> Any:
-            return values[name].reshape(traced.shape).astype(traced.dtype)
-
-        return {
-            agent: {key: real(f"{agent}/{key}", part) for key, part in seen.items()}
-            if isinstance(seen, Mapping)
-            else real(f"{agent}/", seen)
-            for agent, seen in self._seen.items()
-        }

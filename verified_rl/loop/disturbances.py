@@ -9,8 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from verified_rl.errors import VerifiedRLError
-from verified_rl.graph.tracer import Tracer
-from verified_rl.loop.layers import Layer
+from verified_rl.loop.layers import Layer, sample_observations
 from verified_rl.loop.parts import SOLE_AGENT, Plant
 from verified_rl.loop.ranges import Range
 from verified_rl.loop.system import qualified
@@ -29,7 +28,9 @@ class _Disturbed(Layer):
         self.noise = dict(inner.noise)
         self._ranges: dict[str, Range] = {}
         if observation_noise is not None:
-            for agent, observation in _select(_observations(inner), observation_noise, "observation_noise"):
+            for agent, observation in _select(
+                sample_observations(inner), observation_noise, "observation_noise"
+            ):
                 self._declare(qualified(agent, "observation_noise"), *observation)
         if action_noise is not None:
             for agent, (space, bound) in _select(inner.action_spaces, action_noise, "action_noise"):
@@ -72,12 +73,6 @@ class _Disturbed(Layer):
             if f"{name}[{index}]" in self._ranges:
                 entries[index] = entries[index] + noise[f"{name}[{index}]"]
         return entries.reshape(value.shape).astype(value.dtype)
-
-
-def _observations(plant: Plant) -> Mapping[str, Any]:
-    names = [*plant.state_names, *plant.hidden_names, *plant.noise]
-    values = dict(zip(names, Tracer().input("values", len(names)), strict=True))
-    return plant.observe(values, values)
 
 
 def _select(parts: Mapping[str, Any], bound: Any, name: str) -> list[tuple[str, tuple[Any, Any]]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from gymnasium import spaces
 
 from verified_rl import tracing
 from verified_rl.errors import VerifiedRLError
+from verified_rl.graph.traced import Traced
 from verified_rl.graph.tracer import Tracer
-from verified_rl.loop.parts import SOLE_AGENT, Plant, Values
+from verified_rl.loop.parts import SOLE_AGENT, Plant, RealPlant, Values
 from verified_rl.loop.ranges import Range, parse_ranges
 
 
@@ -40,6 +41,8 @@ class Dynamics:
     """A Gymnasium space, or a dict of them by agent. An agent needs one to be left without a policy."""
     observation_space: Any = None
     """A Gymnasium space, or a dict of them by agent. It is needed only for Dict observations."""
+    precision: float | None = None
+    """The largest gap between the MILP's enclosures of a smooth operation; None refines them on demand."""
 
     def observe(self, s: Any) -> Any:
         """The observation, or a dict of them by agent; by default the whole state. It may take `w` too."""
@@ -65,28 +68,30 @@ class DynamicsPlant(Plant):
             if name in ("terminated", "action", "pi") or name in self.noise:
                 raise VerifiedRLError(f"{self._name}.initial names {name!r}, which is taken: rename it")
         self._refuse_unknown("state_space", self.state_space)
+        self.precision = dynamics.precision
         self._observes_noise = len(inspect.signature(dynamics.observe).parameters) > 1
         agents = self._agents()
         self._by_agent = agents != [SOLE_AGENT]
         self.observation_spaces = _by_agent(dynamics.observation_space, agents)
         self.action_spaces = _by_agent(dynamics.action_space, agents)
 
-    def observe(self, state: Values, noise: Values) -> Mapping[str, Any]:
-        tracer, seen = state[self.state_names[0]].tracer, self._observe(state, noise)
+    def observe(self, state: Mapping[str, Any], noise: Mapping[str, Any]) -> Mapping[str, Any]:
+        lift, seen = self._lift(state), self._observe(state, noise)
         by_agent = seen if self._by_agent else {SOLE_AGENT: seen}
         try:
-            return {agent: _as_array(tracer, each) for agent, each in by_agent.items()}
+            return {agent: _as_array(lift, each) for agent, each in by_agent.items()}
         except (TypeError, ValueError) as error:
             raise VerifiedRLError(f"{self._name}.observe must return numbers: {error}") from None
 
-    def step(self, state: Values, actions: Mapping[str, Any], noise: Values) -> tuple[Mapping[str, Any], Any]:
-        tracer = state[self.state_names[0]].tracer
+    def step(
+        self, state: Mapping[str, Any], actions: Mapping[str, Any], noise: Mapping[str, Any]
+    ) -> tuple[Mapping[str, Any], Any]:
         action = dict(actions) if self._by_agent else actions.get(SOLE_AGENT)
         named = self._named(state, self.initial), self._named(noise, self.noise)
         try:
             after = tracing.call(self._dynamics.step, named[0], action, named[1])
         except VerifiedRLError as error:
-            if action is None and "NoneType" in str(error):
+            if action is None and "None" in str(error):
                 raise VerifiedRLError(
                     f"{self._name}.step uses an action: give a policy, or an action_space to allow any action"
                 ) from error
@@ -94,9 +99,16 @@ class DynamicsPlant(Plant):
         if not isinstance(after, Mapping):
             raise VerifiedRLError(f"{self._name}.step must return a dict of {', '.join(self.state_names)}")
         self._refuse_unknown("step", after)
-        following = {name: self._number(tracer, after, name) for name in self.state_names}
+        following = {name: self._number(self._lift(state), after, name) for name in self.state_names}
         ends = tracing.call(self._dynamics.terminated, self._named(following, self.initial))
-        return following, ends.astype(bool) if hasattr(ends, "astype") else bool(ends)
+        return following, ends.astype(bool) if isinstance(ends, Traced) else bool(ends)
+
+    def real(self) -> RealPlant:
+        return _PlainRun(self)
+
+    def _lift(self, state: Mapping[str, Any]) -> Callable[[Any], Any]:
+        value = state[self.state_names[0]]
+        return value.tracer.lift if isinstance(value, Traced) else np.asarray
 
     def _observe(self, state: Values, noise: Values) -> Any:
         extra = [self._named(noise, self.noise)] if self._observes_noise else []
@@ -124,11 +136,11 @@ class DynamicsPlant(Plant):
                 known = ", ".join(self.initial)
                 raise VerifiedRLError(f"{self._name}.{where} names {name!r}, which is unknown; use {known}")
 
-    def _number(self, tracer: Tracer, after: Mapping[str, Any], name: str) -> Any:
+    def _number(self, lift: Callable[[Any], Any], after: Mapping[str, Any], name: str) -> Any:
         if name not in after:
             raise VerifiedRLError(f"{self._name}.step leaves out {name!r}: return every state name")
         try:
-            return tracer.lift(after[name]).reshape(()).astype(np.float64)
+            return lift(after[name]).reshape(()).astype(np.float64)[()]
         except (TypeError, ValueError):
             raise VerifiedRLError(
                 f"{self._name}.step gives {after[name]!r} for {name!r}: give one number"
@@ -143,7 +155,35 @@ def _by_agent(declared: Any, agents: Sequence[str]) -> dict[str, Any]:
     return {agent: declared.get(agent) if isinstance(declared, dict) else declared for agent in agents}
 
 
-def _as_array(tracer: Tracer, observation: Any) -> Any:
+def _as_array(lift: Callable[[Any], Any], observation: Any) -> Any:
     if isinstance(observation, Mapping):
-        return {key: _as_array(tracer, each) for key, each in observation.items()}
-    return tracer.lift(observation)
+        return {key: _as_array(lift, each) for key, each in observation.items()}
+    return lift(observation)
+
+
+class _PlainRun(RealPlant):
+    """The user's own methods, run on plain numbers."""
+
+    is_environment = False
+
+    def __init__(self, plant: DynamicsPlant) -> None:
+        self._plant = plant
+        self._state: Mapping[str, Any] = {}
+
+    def reset(self, initial: Mapping[str, float], noise: Mapping[str, float]) -> Mapping[str, Any]:
+        self._state = {name: np.float64(initial[name]) for name in self._plant.state_names}
+        return self._plant.observe(self._state, _doubles(noise))
+
+    def step(
+        self, actions: Mapping[str, Any], noise: Mapping[str, float], next_noise: Mapping[str, float]
+    ) -> tuple[Mapping[str, Any], bool]:
+        with np.errstate(all="ignore"):
+            self._state, terminated = self._plant.step(self._state, copy.deepcopy(actions), _doubles(noise))
+            return self._plant.observe(self._state, _doubles(next_noise)), terminated
+
+    def state(self) -> Mapping[str, float]:
+        return {name: float(value) for name, value in self._state.items()}
+
+
+def _doubles(values: Mapping[str, float]) -> dict[str, Any]:
+    return {name: np.float64(value) for name, value in values.items()}

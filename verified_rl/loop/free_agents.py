@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from verified_rl.errors import UnsupportedError, VerifiedRLError
+from verified_rl.loop.layers import Act, Layer, RealLayer
 from verified_rl.loop.parts import Plant, RealPlant, Values
 from verified_rl.loop.ranges import Range
 from verified_rl.loop.system import qualified
@@ -36,6 +37,8 @@ class _FreeAction:
         entries = np.stack([noise[name] for name in self.noise]).reshape(self._space.shape)
         if self._space.dtype.kind == "f":
             return entries.astype(self._space.dtype)
+        for slot, each in zip(entries.slots.flat, self.noise.values(), strict=True):
+            entries.tracer.domains[int(slot)] = frozenset(each.choices or [each.low])
         return entries.tracer.values(entries.slots, self._space.dtype)  # whole already, so no rounding
 
     def real(self, noise: Mapping[str, float]) -> Any:
@@ -63,57 +66,44 @@ def _entries(agent: str, space: Any) -> list[Range]:
     return [Range.parse(agent, set(range(int(low), int(high) + 1))) for low, high in bounds]
 
 
-class _FreePlant(Plant):
+class _FreePlant(Layer):
     def __init__(self, inner: Plant, free: Mapping[str, _FreeAction]) -> None:
-        self._inner, self._free = inner, free
-        self.initial, self.state_names, self.hidden_names = (
-            inner.initial,
-            inner.state_names,
-            inner.hidden_names,
-        )
-        self.assumptions, self.undefined_when = inner.assumptions, inner.undefined_when
+        super().__init__(inner)
+        self._free = free
         self.noise = {**inner.noise, **{k: v for action in free.values() for k, v in action.noise.items()}}
         self.observation_spaces = _without(inner.observation_spaces, free)
         self.action_spaces = _without(inner.action_spaces, free)
 
-    def starting_ranges(self, changes: Mapping[str, Range]) -> dict[str, Range]:
-        return self._inner.starting_ranges(changes)
-
-    def realisable(self, noise: list[dict[str, float]]) -> list[dict[str, float]]:
-        return self._inner.realisable(noise)
-
-    def start(self, initial: Values) -> Mapping[str, Any]:
-        return self._inner.start(initial)
-
     def observe(self, state: Values, noise: Values) -> Mapping[str, Any]:
-        return _without(self._inner.observe(state, noise), self._free)
+        return _without(self.inner.observe(state, noise), self._free)
 
     def step(self, state: Values, actions: Mapping[str, Any], noise: Values) -> tuple[Mapping[str, Any], Any]:
         chosen = {name: action.traced(noise) for name, action in self._free.items()}
-        return self._inner.step(state, {**actions, **chosen}, noise)
+        return self.inner.step(state, {**actions, **chosen}, noise)
 
     def real(self) -> RealPlant | None:
-        inner = self._inner.real()
-        return None if inner is None else _RealFreePlant(inner, self._free)
+        inner = self.inner.real()
+        return None if inner is None else _RealFreePlant(self, inner, self._free)
 
 
-class _RealFreePlant(RealPlant):
-    def __init__(self, inner: RealPlant, free: Mapping[str, _FreeAction]) -> None:
-        self._inner, self._free = inner, free
-        self.forces_noise, self.is_environment = inner.forces_noise, inner.is_environment
+class _RealFreePlant(RealLayer):
+    def __init__(self, layer: Layer, inner: RealPlant, free: Mapping[str, _FreeAction]) -> None:
+        super().__init__(layer, inner)
+        self._free = free
 
-    def reset(self, initial: Mapping[str, float], noise: Mapping[str, float]) -> Mapping[str, Any]:
-        return _without(self._inner.reset(initial, noise), self._free)
+    def see(
+        self, observations: Mapping[str, Any], noise: Mapping[str, float], first: bool
+    ) -> Mapping[str, Any]:
+        return _without(observations, self._free)
 
     def step(
         self, actions: Mapping[str, Any], noise: Mapping[str, float], next_noise: Mapping[str, float]
     ) -> tuple[Mapping[str, Any], bool]:
         chosen = {name: action.real(noise) for name, action in self._free.items()}
-        observations, terminated = self._inner.step({**actions, **chosen}, noise, next_noise)
-        return _without(observations, self._free), terminated
+        return super().step({**actions, **chosen}, noise, next_noise)
 
-    def state(self) -> Mapping[str, float]:
-        return self._inner.state()
+    def play(self, act: Act, seed: int, limit: int) -> float | None:
+        return None  # an ordinary episode has no actions for the free agents
 
 
 def _without(by_agent: Mapping[str, Any], agents: Mapping[str, Any]) -> dict[str, Any]:

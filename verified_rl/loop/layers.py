@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from verified_rl.graph.tracer import Tracer
 from verified_rl.loop.parts import Plant, RealPlant, Values
 from verified_rl.loop.ranges import Range
 
@@ -21,6 +22,7 @@ class Layer(Plant):
         self.observation_spaces, self.action_spaces = inner.observation_spaces, inner.action_spaces
         self.assumptions, self.undefined_when = inner.assumptions, inner.undefined_when
         self.precision, self.edges = inner.precision, inner.edges
+        self.tolerance, self.normalized = inner.tolerance, inner.normalized
 
     def seen(self, agent: str, observation: Any, noise: Mapping[str, Any]) -> Any:
         """What the agent sees of the inner plant's observation."""
@@ -52,7 +54,8 @@ class Layer(Plant):
 
 class RealLayer(RealPlant):
     def __init__(self, layer: Layer, inner: RealPlant) -> None:
-        self._layer, self.inner, self.forces_noise = layer, inner, inner.forces_noise
+        self._layer, self.inner = layer, inner
+        self.forces_noise, self.is_environment = inner.forces_noise, inner.is_environment
 
     def see(
         self, observations: Mapping[str, Any], noise: Mapping[str, float], first: bool
@@ -71,6 +74,9 @@ class RealLayer(RealPlant):
     def state(self) -> Mapping[str, float]:
         return self.inner.state()
 
+    def render(self) -> Any:
+        return self.inner.render()
+
     def play(self, act: Act, seed: int, limit: int) -> float | None:
         quiet, first = dict.fromkeys(self._layer.noise, 0.0), True
 
@@ -87,7 +93,7 @@ class Normalized(Layer):
 
     def __init__(self, inner: Plant, normalization: Callable[[Any], Any]) -> None:
         super().__init__(inner)
-        self._normalization = normalization
+        self._normalization, self.normalized = normalization, True
 
     def seen(self, agent: str, observation: Any, noise: Mapping[str, Any]) -> Any:
         return self._normalization(observation)
@@ -110,3 +116,10 @@ def _each(
     change: Callable[..., Any], by_agent: Mapping[str, Any], noise: Mapping[str, Any]
 ) -> dict[str, Any]:
     return {agent: change(agent, value, noise) for agent, value in by_agent.items()}
+
+
+def sample_observations(plant: Plant) -> Mapping[str, Any]:
+    """Each agent's traced observation, for its form alone."""
+    names = [*plant.state_names, *plant.hidden_names, *plant.noise]
+    values = dict(zip(names, Tracer().input("values", len(names)), strict=True))
+    return plant.observe(values, values)

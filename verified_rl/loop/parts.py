@@ -43,6 +43,10 @@ class Plant(ABC):
     """The gap that the user allows between the PWL enclosures of a smooth operation."""
     edges: Sequence[float] = ()
     """Numbers at which the step changes its ways, such as walls. Conformance starts runs near them too."""
+    tolerance: float = 1e-9
+    """By how much, relatively, a real step may miss the model's bounds in the conformance check."""
+    normalized: bool = False
+    """Whether running statistics scale the observations."""
 
     def starting_ranges(self, changes: Mapping[str, Range]) -> dict[str, Range]:
         """What a start is made from, given the user's `changes`. It leaves out the names that it does not know."""

@@ -1,0 +1,331 @@
+"""Traces a stateful `reset` and `step`, and finds out which attributes make up the state."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from verified_rl.errors import UnsupportedError
+from verified_rl.graph.kinds import Kinds
+from verified_rl.graph.traced import Traced, kinds_of
+from verified_rl.graph.tracer import Tracer
+from verified_rl.tracing.draws import Draw, Source
+from verified_rl.tracing.merging import Unmergeable, defined, merged
+from verified_rl.tracing.paths import Explorer, Tree, current_place, outcomes
+from verified_rl.tracing.shadows import Log, attributes_of
+from verified_rl.tracing.trees import Path, at, children, fingerprint, is_number, replaced, walk
+from verified_rl.tracing.world import Key, World
+
+Method = Callable[[Any], tuple[Any, Any]]
+"""Calls `reset` or `step` on the outermost owner, and gives the observations and `terminated`."""
+_MOST_ROUNDS = 12
+
+
+class Place(NamedTuple):
+    """Where a number or an array lies: in an attribute, or deeper within it."""
+
+    key: Key
+    path: Path = ()
+
+    def __str__(self) -> str:
+        return self.key[1] + "".join(
+            f"[{part}]" if isinstance(part, int) else f".{part}" for part in self.path
+        )
+
+
+class Drawn(NamedTuple):
+    slot: int
+    forced: bool
+    line: str
+
+
+@dataclass
+class Outcome:
+    """The end of one path."""
+
+    observations: Any
+    terminated: Any
+    values: dict[Key, Any]
+    """Of the attributes that were assigned or changed."""
+    changed: dict[Key, list[Path]]
+    reads: set[Key]
+    assignments: set[Key]
+    overwritten: set[Key]
+    """The attributes with an array that was changed in place."""
+
+    @property
+    def goes_on(self) -> bool:
+        return isinstance(self.terminated, Traced) or not self.terminated
+
+
+class Episode:
+    """`variables` stand for the attributes that differ between steps or episodes. The rest are constants."""
+
+    def __init__(self, tracer: Tracer, owners: Sequence[Any]) -> None:
+        self.tracer, self._owners = tracer, owners
+        self.explorer = Explorer(tracer)
+        self.variables: dict[Place, Traced] = {}
+        self.carried: dict[Place, Traced] = {}
+        """What `reset` finds left over from earlier episodes."""
+        self.first: dict[Place, Traced] = {}
+        """Every number that `reset` leaves in an attribute that matters."""
+        self.draws: dict[bool, dict[Draw, Drawn]] = {True: {}, False: {}}
+        """Those of `reset` under True, and of `step` under False."""
+        self.resets: Tree = None
+        self.steps: Tree = None
+        self._before: dict[Key, Any] = {}
+        self._after: dict[Key, Any] = {}
+        self._logs: set[Place] = set()
+
+    def trace(
+        self, reset: Method | None, step: Method, wanted: Collection[Key], left_over: Collection[Key]
+    ) -> None:
+        """With `reset` None, the owners have just been reset.
+
+        :param wanted: Attributes to make variables of, whether or not they change.
+        :param left_over: Attributes whose value before `reset` is not known.
+        """
+        for key in left_over:
+            self._carry(key, self._value(key), [path for path, _ in self._numbers(self._value(key))])
+        for _ in range(_MOST_ROUNDS):
+            self._trace_reset(reset, wanted)
+            self._trace_step(step)
+            if reset is None or not self._carry_over():
+                break
+        else:
+            raise UnsupportedError("reset depends on earlier episodes in a way that cannot be traced")
+        changing = {key[1] for each in self._outcomes() for key in each.values}
+        if stale := changing & self.explorer.foreign_reads:
+            raise UnsupportedError(
+                f"{min(stale)} is read from another environment object; read it through self"
+            )
+        self._refuse_aliases()
+
+    def following(self, outcome: Outcome, place: Place) -> Traced:
+        """A variable's value at the end of a path."""
+        own = self.variables[place]
+        value = (
+            self._number(at(outcome.values[place.key], place.path)) if place.key in outcome.values else own
+        )
+        return own if value is None or value.shape != own.shape else value
+
+    def left_by_reset(self, outcome: Outcome, place: Place) -> Traced:
+        """A variable's value at the end of a path through `reset`."""
+        if place.key in outcome.values:
+            return self.tracer.lift(at(outcome.values[place.key], place.path))
+        return self.first[place]
+
+    def pinned_reset(self, reset: Method) -> Tree:
+        """`reset`, where whatever it assigns to a variable is replaced by the variable."""
+        pinned = self._with_variables()
+        return self._explore(
+            reset, self._before, True, {place.key: pinned[place.key] for place in self.variables}
+        )
+
+    def _trace_reset(self, reset: Method | None, wanted: Collection[Key]) -> None:
+        self._after, self.first = dict(self._before), dict(self.carried)
+        if reset is not None:
+            try:
+                self.resets = self._explore(reset, self._before, True)
+                if defined(self.tracer, self.resets) is not True:
+                    raise UnsupportedError(next(iter(self.explorer.gaps)))
+                self._read_reset()
+            except (UnsupportedError, Unmergeable) as error:
+                raise UntraceableReset(str(error)) from error
+        for key in wanted:
+            for path, value in self._numbers(self._value(key)):
+                self.first.setdefault(Place(key, path), value)
+        self.variables = {}
+        for place, value in self.first.items():
+            if place.key in wanted or value.concrete() is None:
+                self._widen(place, value.shape, value.kinds)
+
+    def _read_reset(self) -> None:
+        leaves = list(outcomes(self.resets))
+        for key in dict.fromkeys(key for each in leaves for key in each.values):
+            values = {id(each): each.values.get(key, self._value(key)) for each in leaves}
+            self._after[key] = values[id(leaves[0])]
+            if len(leaves) > 1 and any(_form(value) != _form(self._after[key]) for value in values.values()):
+                raise Unmergeable(f"reset leaves {key[1]} in different forms")
+            for path, _ in self._numbers(self._after[key]):
+                picked = {leaf: at(value, path) for leaf, value in values.items()}
+                self.first[Place(key, path)] = self.tracer.lift(
+                    merged(self.tracer, self.resets, lambda each, picked=picked: picked[id(each)])
+                )
+
+    def _trace_step(self, step: Method) -> None:
+        for _ in range(_MOST_ROUNDS):
+            self.steps = self._explore(step, self._with_variables(), False)
+            leaves = list(outcomes(self.steps))
+            read = {key for each in leaves for key in each.reads} | {place.key for place in self.variables}
+            changes = [(each, key) for each in leaves if each.goes_on for key in each.values if key in read]
+            if not sum(self._learn(key, each.values[key], each.changed[key]) for each, key in changes):
+                return
+        raise UnsupportedError("the attributes that step changes never settle on one form")
+
+    def _learn(self, key: Key, after: Any, changed: list[Path]) -> bool:
+        """Make variables of what step changes in one attribute. Tells whether that is news."""
+        news, before = False, self._value(key)
+        for path in changed:
+            place, old, new = Place(key, path), at(before, path), at(after, path)
+            if any(log.key == key and path[: len(log.path)] == log.path for log in self._logs):
+                continue
+            number = self._number(new)
+            if is_number(old) and number is not None and number.shape == np.shape(old):
+                self.first.setdefault(place, self.tracer.lift(old))
+                parts = new if isinstance(new, list | tuple) else [new]
+                news |= self._widen(place, number.shape, self.first[place].kinds.union(*map(kinds_of, parts)))
+            elif isinstance(old, list | tuple) and number is not None and number.shape[:1] == (len(old),):
+                continue  # the same numbers in another container
+            elif isinstance(old, list | deque | dict | set):
+                self._logs.add(place)
+                news = True
+            else:
+                raise UnsupportedError(
+                    f"step changes self.{place} from {_described(old)} to {_described(new)}, "
+                    "but state must be numbers of one shape from reset on"
+                )
+        return news
+
+    def _carry_over(self) -> bool:
+        """Let `reset` find unknown values in what episodes change and it does not simply overwrite."""
+        resets, steps = list(outcomes(self.resets)), list(outcomes(self.steps))
+        overwritten = set.intersection(*(each.assignments - each.reads for each in resets))
+        read = {key for each in self._outcomes() for key in each.reads} | {
+            place.key for place in self.variables
+        }
+        news = False
+        for each in resets + steps:
+            for key in (each.values.keys() & read) - overwritten:
+                news |= self._carry(key, self._value(key), each.changed[key])
+        return news
+
+    def _carry(self, key: Key, value: Any, paths: list[Path]) -> bool:
+        news, before = False, self._before.get(key, value)
+        for path in paths:
+            place, part = Place(key, path), at(value, path)
+            if place in self.carried or type(at(before, path)) is Log:
+                continue
+            if is_number(part):
+                self.carried[place] = part = self._input(np.shape(part), kinds_of(part))
+            elif place in self._logs or isinstance(part, list | deque | dict | set) and not children(part):
+                part = self._log(place)
+            elif children(part) is not None:
+                continue
+            else:
+                raise UnsupportedError(
+                    f"self.{place} carries over from one episode to the next; set it in reset"
+                )
+            before, news = replaced(before, path, part), True
+        self._before[key] = before
+        return news
+
+    def _refuse_aliases(self) -> None:
+        """Each variable is traced as an array of its own, which is wrong if step writes through another name."""
+        written = {key for each in outcomes(self.steps) for key in each.overwritten}
+        read = {key for each in outcomes(self.steps) for key in each.reads}
+        real = {
+            (i, name): value
+            for i, owner in enumerate(self._owners)
+            for name, value in attributes_of(owner).items()
+        }
+        for outcome in self._outcomes() if written else ():
+            values = {key: value for key, value in {**real, **outcome.values}.items() if key in read}
+            arrays = [
+                (key, getattr(part, "slots", part))
+                for key, value in values.items()
+                for _, part in walk(value)
+                if type(part) in (Traced, np.ndarray)
+            ]
+            for key, array in arrays:
+                for other, second in arrays if key in written else ():
+                    if other != key and np.shares_memory(array, second):
+                        raise UnsupportedError(
+                            f"self.{key[1]} and self.{other[1]} are one array, which step changes in place; copy it"
+                        )
+
+    def _explore(
+        self,
+        method: Method,
+        given: Mapping[Key, Any],
+        resetting: bool,
+        pinned: Mapping[Key, Any] | None = None,
+    ) -> Tree:
+        def value_of(draw: Draw, forced: bool) -> Traced:
+            known = self.draws[resetting]
+            if draw not in known:
+                known[draw] = Drawn(self._input((), kinds_of(0.0)).slots.item(), forced, current_place())
+                if draw.values.choices:
+                    self.tracer.domains[known[draw].slot] = frozenset(draw.values.choices)
+            return self.tracer.values(np.array(known[draw].slot))
+
+        def run() -> Outcome:
+            world = World(self.explorer, self._owners, given, Source(value_of, self.tracer), pinned)
+            observations, terminated = method(world.owners[0])
+            changed, overwritten = {}, set()
+            for key, after in world.changes().items():
+                source = given[key] if key in given else getattr(self._owners[key[0]], key[1], None)
+                before = world.first_reads.get(key) or fingerprint(world.translate(source))
+                changed[key] = [path for path, mark in before.items() if after.get(path) != mark]
+                if key in world.first_reads and fingerprint(world.translate(source)) != before:
+                    overwritten.add(key)
+            values = {key: world.held(key) for key in changed}
+            reads = set(world.first_reads)
+            return Outcome(observations, terminated, values, changed, reads, world.assignments, overwritten)
+
+        return self.explorer.explore(run)
+
+    def _with_variables(self) -> dict[Key, Any]:
+        given = dict(self._after)
+        for place, value in [*self.variables.items(), *((place, self._log(place)) for place in self._logs)]:
+            given[place.key] = replaced(given.get(place.key, self._value(place.key)), place.path, value)
+        return given
+
+    def _widen(self, place: Place, shape: tuple[int, ...], kinds: Kinds) -> bool:
+        known = self.variables.get(place)
+        self.variables[place] = (
+            self._input(shape, kinds) if known is None else known.with_kinds(known.kinds | kinds)
+        )
+        return known is None or not kinds <= known.kinds
+
+    def _input(self, shape: tuple[int, ...], kinds: Kinds) -> Traced:
+        vector = self.tracer.input(str(len(self.tracer.inputs)), int(np.prod(shape)))
+        return vector.reshape(shape).with_kinds(kinds)
+
+    def _log(self, place: Place) -> Log:
+        return Log(
+            World(self.explorer), f"self.{place} grows or shrinks from step to step, so it cannot be read"
+        )
+
+    def _value(self, key: Key) -> Any:
+        return self._after[key] if key in self._after else getattr(self._owners[key[0]], key[1], None)
+
+    def _numbers(self, value: Any) -> Iterator[tuple[Path, Traced]]:
+        return ((path, self.tracer.lift(part)) for path, part in walk(value) if is_number(part))
+
+    def _number(self, value: Any) -> Traced | None:
+        parts = value if isinstance(value, list | tuple) and value else [value]
+        alike = all(is_number(part) and np.shape(part) == np.shape(parts[0]) for part in parts)
+        return self.tracer.lift(value) if alike else None
+
+    def _outcomes(self) -> list[Outcome]:
+        return [*outcomes(self.resets), *outcomes(self.steps)]
+
+
+class UntraceableReset(UnsupportedError):
+    """`step` may still be traced, but the initial set must be given."""
+
+
+def _form(value: Any) -> dict[Path, Any]:
+    """All but the numbers."""
+    return {path: mark for path, mark in fingerprint(value).items() if not is_number(at(value, path))}
+
+
+def _described(value: Any) -> str:
+    if is_number(value):
+        return f"an array of shape {np.shape(value)}" if np.ndim(value) else "a number"
+    return f"{value!r:.40}"
