@@ -33,7 +33,7 @@ def measure(shared: Path) -> str:
         counts = [verdicts[each] for each in ("holds", "violated", "unknown")]
         rows.append([_NOISE[branching], *counts, f"{seconds / verdicts.total():.2f}"])
     return (
-        'Seeded random `Dynamics` with 2 to 6 states, under formulas nested up to 4 deep, by `"auto"`. '
+        'Seeded random `Dynamics` with 2 to 10 states, under formulas nested up to 5 deep, by `"auto"`. '
         "Every verdict agrees with an explicit-state check that shares no code with the package.\n\n"
         + harness.table(["Noise", "Holds", "Violated", "Unknown", "Mean seconds"], rows)
     )

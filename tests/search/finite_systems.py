@@ -19,7 +19,7 @@ BRANCHINGS = {
 
 def finite_system(rng, branching):
     """A `Dynamics`, with its starts and each state's successors."""
-    (noise, takes_first), size = BRANCHINGS[branching], rng.randint(2, 6)
+    (noise, takes_first), size = BRANCHINGS[branching], rng.randint(2, 10)
     table = {x: (rng.randrange(size), rng.randrange(size)) for x in range(size)}
     starts = set(rng.sample(range(size), rng.randint(1, 2)))
 
@@ -29,11 +29,25 @@ def finite_system(rng, branching):
     return toy(step, starts, noise), starts, {x: set(pair[: 1 + bool(noise)]) for x, pair in table.items()}
 
 
+def nested_formula(rng):
+    """Most random formulas are settled in a step or two, so half of these are made to look for ever."""
+    while True:
+        p, q = (random_formula(rng, ATOMS, rng.randint(0, 2), 0.25) for _ in range(2))
+        endless = [
+            ("G", None, ("F", None, p)),
+            ("F", None, ("G", None, p)),
+            ("G", None, ("->", p, ("F", None, q))),
+            ("U", None, p, ("G", None, q)),
+            ("->", ("G", None, ("F", None, p)), ("G", None, ("F", None, q))),
+        ]
+        formula = rng.choice(endless) if rng.random() < 0.5 else random_formula(rng, ATOMS, 4, 0.25)
+        if len(promises(core(formula))) <= 6:
+            return formula
+
+
 def finite_cases(branching, systems, formulas):
     rng = random.Random(branching)
     for _ in range(systems):
         dynamics, starts, successors = finite_system(rng, branching)
-        for _ in range(formulas):
-            while len(promises(core(formula := random_formula(rng, ATOMS, rng.randint(2, 4), 0.25)))) > 6:
-                pass
+        for formula in (nested_formula(rng) for _ in range(formulas)):
             yield dynamics, formula, every_path_satisfies(formula, starts, successors, lambda x: {"x": x})

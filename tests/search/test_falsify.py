@@ -50,6 +50,12 @@ def test_a_bound_just_inside_an_inner_peak_is_broken(seed):
     assert Falsifier(pose(hill, "G[0,3] x <= 0.999")).run(Budget(work=200_000))
 
 
+def test_a_rare_termination_is_found_though_it_has_no_margin():
+    dynamics, highest = oscillator(2, (-0.1, 0.1), 30)
+    type(dynamics).terminated = lambda self, s: s.x > highest - 0.01
+    assert falsify(dynamics, "G[0,30] !terminated")
+
+
 def test_corners_are_tried_in_the_first_round():
     still = toy(lambda s, w: {"x": s.x, "y": s.y}, {"x": (0, 1), "y": (0, 1)})
     assert falsify(still, "x - y < 1", work=1).initial == {"x": 1, "y": 0}

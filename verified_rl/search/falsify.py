@@ -10,19 +10,18 @@ import numpy as np
 
 from verified_rl.arrays import Floats
 from verified_rl.graph.concrete import evaluate, simulate
-from verified_rl.logic.formula import Release, Until, subformulas
-from verified_rl.logic.robustness import Robustness
 from verified_rl.loop.runs import simulation_work
 from verified_rl.result import Counterexample
 from verified_rl.search.budget import Budget
 from verified_rl.search.falsify_moves import COMMON_PERIOD, Moves, Trial
+from verified_rl.search.falsify_scores import Scorer
 from verified_rl.search.findings import Candidate
 from verified_rl.search.problem import Problem
 from verified_rl.search.replay import confirm, may_fail_endlessly
 
 _FIRST_STEPS, _MOST_STEPS = 256, 2**17
 _FIRST_RUNS, _MOST_RUNS = 16, 64
-_MOST_NUMBERS = 2**20  # margins, noise and the signals of nested windows, in one batch
+_MOST_NUMBERS = 2**20  # in one batch
 _WORK_OF_A_PAUSE = 1000  # the budget is looked at so often
 _WORK_OF_A_TRIAL, _WORK_OF_A_BATCH = 3, 20
 _MOST_OVERDRAFT = 10_000
@@ -32,7 +31,7 @@ _Progress = Counterexample | None
 
 
 class _Leader(NamedTuple):
-    """The run that has come nearest to breaking one of the spec's demands."""
+    """The run that has come nearest to one of the aims."""
 
     margin: float
     trial: Trial
@@ -47,11 +46,10 @@ class Falsifier:
         self._is_endless = may_fail_endlessly(problem.spec.formula)
         self._moves = Moves(problem.system, endless=self._is_endless)
         self._is_fixed = len(self._moves.initial.free) + len(self._moves.noise.free) == 0
-        windows = sum(isinstance(each, Until | Release) for each in subformulas(problem.spec.formula))
-        self._width = max(1, len(problem.spec.atoms) + len(problem.system.noise) + 8 * max(windows - 1, 0))
+        self._scorer = Scorer(problem)
         horizon = problem.spec.horizon
         self._last_steps = min(
-            _MOST_STEPS if horizon is None else horizon + 1, 16 * _MOST_NUMBERS // self._width
+            _MOST_STEPS if horizon is None else horizon + 1, 16 * _MOST_NUMBERS // self._scorer.width
         )
         self._steps = min(_FIRST_STEPS, self._last_steps)
         self._step_work = simulation_work(problem.step)
@@ -114,7 +112,7 @@ class Falsifier:
 
     @property
     def _batch(self) -> int:
-        return max(1, min(_MOST_RUNS, _MOST_NUMBERS // (self._steps * self._width)))
+        return max(1, min(_MOST_RUNS, _MOST_NUMBERS // (self._steps * self._scorer.width)))
 
     def _opening(self) -> list[Trial]:
         """The centre and the corners under steady noise, then random runs."""
@@ -161,7 +159,7 @@ class Falsifier:
         This finds the worst sequence of noise, which random changes would take far too long to.
         """
         moves, rng, base = self._moves, self._moves.rng, leader.trial
-        demand = next(index for index, each in enumerate(self._leaders) if each is leader)
+        aim = next(index for index, each in enumerate(self._leaders) if each is leader)
         steps = moves.last_free_step(base, leader.due) + 1
         free = moves.noise.free.tolist()
         block = 1 if rng.random() < 0.5 else 1 + steps * len(free) // (2 * self._batch)
@@ -202,7 +200,7 @@ class Falsifier:
             tried = yield from self._try(
                 [changed([each]) for each in range(len(changes))[start : start + self._batch]]
             )
-            margins += tried[:, demand].tolist()
+            margins += tried[:, aim].tolist()
         helpful = [
             each for each in np.argsort(margins, kind="stable").tolist() if margins[each] < leader.margin
         ]
@@ -212,42 +210,36 @@ class Falsifier:
             yield from self._try([changed(helpful[:count], share) for count, share in mixes[: self._batch]])
 
     def _try(self, trials: Sequence[Trial]) -> Generator[_Progress, None, Floats]:
-        """Simulate, note the new leaders and replay the most promising run. Gives each demand's margins."""
+        """Simulate, note the new leaders and replay the most promising run. Gives each aim's margins."""
         if not trials:
             return np.zeros((0, len(self._leaders)))
-        problem = self._problem
-        start = evaluate(problem.system.start, initial=np.array([each.initial for each in trials]))
-        state, noise = start["state"], np.array([each.noise for each in trials])
-        margins = np.empty((len(trials), self._steps, len(problem.spec.atoms)))
-        step_work = self._step_work * max(len(trials), 8)
+        start = evaluate(self._problem.system.start, initial=np.array([each.initial for each in trials]))
+        recorded = yield from self._simulate(start["state"], np.array([each.noise for each in trials]))
+        loop = self._steps - max(1, self._steps // _FIRST_STEPS * COMMON_PERIOD)
+        margins, due, broken = self._scorer.score(recorded, loop)
+        trial_work = _WORK_OF_A_TRIAL + self._steps * self._scorer.width / 1000
+        self._budget.spend(_WORK_OF_A_BATCH + trial_work * len(trials))
+        admitted = start["admitted"][:, 0] == 1
+        margins[~admitted] = np.inf
+        self._promote(trials, margins, due)
+        suspects = broken & admitted
+        if not suspects.any():  # the others may break the spec later on, if their noise goes on as it has
+            self._needs_longer_runs |= self._problem.spec.horizon is not None and bool((margins < 0).any())
+            suspects = np.array([each.period > 0 or not self._is_endless for each in trials])
+        yield self._replay_best(trials, np.where(suspects[:, None], margins, np.inf), due)
+        return margins
+
+    def _simulate(self, state: Floats, noise: Floats) -> Generator[None, None, Floats]:
+        recorded = np.empty((len(state), self._steps, self._scorer.recorded))
+        step_work = self._step_work * max(len(state), 8)
         stride = math.ceil(_WORK_OF_A_PAUSE / step_work)
         for first in range(0, self._steps, stride):
             if first:
                 yield None
             part = noise[:, first : first + stride]
-            margins[:, first : first + stride], state = simulate(problem.step, state, part, "margins")
+            recorded[:, first : first + stride], state = simulate(self._scorer.graph, state, part, "margins")
             self._budget.spend(step_work * part.shape[1])
-        self._budget.spend(
-            _WORK_OF_A_BATCH + _WORK_OF_A_TRIAL * len(trials) + len(trials) * self._steps * self._width / 1000
-        )
-
-        # Runs are ranked as if their last stretch repeated; what they have surely broken is replayed first.
-        is_whole = problem.spec.horizon == self._steps - 1
-        loop = None if is_whole else self._steps - max(1, self._steps // _FIRST_STEPS * COMMON_PERIOD)
-        ranked, due = Robustness(margins, problem.strict, loop).by_demand(problem.spec.formula)
-        ranked[start["admitted"][:, 0] != 1] = np.inf
-        self._promote(trials, ranked, due.tolist())
-        suspects = ranked
-        if not is_whole and (ranked < 0).any():
-            broken = Robustness(margins, problem.strict).of(problem.spec.formula) < 0
-            if (broken := broken & (ranked < 0).any(axis=1)).any():
-                suspects = np.where(broken[:, None], ranked, np.inf)
-            else:
-                self._needs_longer_runs = problem.spec.horizon is not None
-                repeating = np.array([each.period > 0 or not self._is_endless for each in trials])
-                suspects = np.where(repeating[:, None], ranked, np.inf)
-        yield self._replay_best(trials, suspects, due.tolist())
-        return ranked
+        return recorded
 
     def _promote(self, trials: Sequence[Trial], margins: Floats, due: Sequence[int]) -> None:
         best = [_Leader(margins[run, i], trials[run], due[i]) for i, run in enumerate(margins.argmin(axis=0))]
@@ -260,20 +252,18 @@ class Falsifier:
         """Replay is dear. After a false alarm it waits for a deeper violation, or for ever more rounds."""
         deepest = margins.min(axis=0)
         is_quiet = self.rounds < self._quiet_until
-        demands = np.flatnonzero(deepest < (2 * self._shallowest - 1e-9 if is_quiet else 0)).tolist()
-        if not demands:
+        aims = np.flatnonzero(deepest < (2 * self._shallowest - 1e-9 if is_quiet else 0)).tolist()
+        if not aims:
             return None
-        clear = [each for each in demands if deepest[each] < -_CLEAR]
-        demand = (
-            min(clear, key=due.__getitem__) if clear and not self._false_alarms else int(deepest.argmin())
-        )
-        suspects = np.flatnonzero(margins[:, demand] < 0)
-        run = self._moves.rng.choice(suspects) if self._false_alarms % 3 == 2 else margins[:, demand].argmin()
+        clear = [each for each in aims if deepest[each] < -_CLEAR]
+        aim = min(clear, key=due.__getitem__) if clear and not self._false_alarms else int(deepest.argmin())
+        suspects = np.flatnonzero(margins[:, aim] < 0)
+        run = self._moves.rng.choice(suspects) if self._false_alarms % 3 == 2 else margins[:, aim].argmin()
         if found := self._confirm(trials[int(run)]):
             return found
         self._false_alarms += 1
         self._quiet_until = self.rounds + self._false_alarms // 2
-        self._shallowest = min(self._shallowest, float(deepest[demand]))
+        self._shallowest = min(self._shallowest, float(deepest[aim]))
         return None
 
     def _confirm(self, trial: Trial) -> _Progress:
