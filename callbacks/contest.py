@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import logging
 from contextlib import suppress
 from typing import Any
@@ -24,15 +25,16 @@ log = logging.getLogger("verified_rl")
 
 class Contest:
     def __init__(
-        self, exam: Exam, ranking: Ranking, log_path: PathLike | None, best_path: PathLike | None
+        self, exam: Exam, ranking: Ranking, log_path: PathLike | None, best_path: PathLike | None, env: Any
     ) -> None:
         self.best: Standing | None = None
         self._exam = exam
         self._ranking = ranking
+        self._env = env
         self._files = None if best_path is None else BestModel(best_path)  # first: it settles the log too
         self._log = RunLog(log_path)
 
-    def resume(self, env: Any, present: System, normalized: bool) -> Snapshot | None:
+    def resume(self, present: System, normalized: bool) -> Snapshot | None:
         """Take over the best checkpoint that lies in the folder.
 
         If its results answer another question, it is set aside, and given back to be verified anew.
@@ -45,8 +47,10 @@ class Contest:
         has_statistics = self._files.statistics.exists()
         try:
             with own_randomness():
-                policy = load(self._files.model, env, self._files.statistics if has_statistics else False)
-            system = self._exam.prepare(policy, env)
+                policy = load(
+                    self._files.model, self._env, self._files.statistics if has_statistics else False
+                )
+            system = self._exam.prepare(policy, self._env)
         except Exception:  # say, a policy class of the user's own: its results are all there is to go by
             rival, same = None, stored is not None and self._exam.asked(stored, present)
         else:
@@ -109,8 +113,19 @@ class Contest:
             "best": bool(why),
             "why": why,
             "error": standing.error,
+            "environment": _recipe(self._env),
         }
         return [
             {"timesteps": standing.timesteps, "name": name, **facts, **result.to_dict()}
             for name, result in standing.results.items()
         ]
+
+
+def _recipe(env: Any) -> dict[str, Any] | None:
+    """What `gym.make` was given, for `verified-rl replay`. Asking SubprocVecEnv for it could kill a worker."""
+    try:
+        spec = vars(env.unwrapped).get("envs", [env])[0].unwrapped.spec
+        kwargs = {name: value for name, value in spec.kwargs.items() if name != "render_mode"}
+        return {"id": spec.id, "kwargs": json.loads(json.dumps(kwargs))}
+    except (AttributeError, TypeError, ValueError):
+        return None

@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import io
 import pickle
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from stable_baselines3.common.base_class import BaseAlgorithm
 
@@ -40,6 +41,8 @@ class Snapshot:
     """The closed loop, or what kept it from being traced."""
     checkpoint: Checkpoint | None = None
     training_reward: float | None = None
+    episode_violations: Mapping[str, float] = field(default_factory=dict)
+    """By spec, the share of the training episodes since the last snapshot that broke it."""
     final: bool = False
 
 

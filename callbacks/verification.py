@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,12 +13,15 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EvalCallback
 from verified_rl.callbacks import dashboard
 from verified_rl.callbacks.contest import Contest
+from verified_rl.callbacks.episodes import Episodes
 from verified_rl.callbacks.exam import Exam, Specs, one_line
+from verified_rl.callbacks.guidance import is_guided, weak_starts
 from verified_rl.callbacks.ranking import Priorities, Ranking, Standing
 from verified_rl.callbacks.rounds import BackgroundRounds, Rounds
 from verified_rl.callbacks.snapshot import Checkpoint, Snapshot, training_reward, weights_digest
 
 from verified_rl.errors import VerifiedRLError
+from verified_rl.loop.system import System
 from verified_rl.storage import PathLike
 
 log = logging.getLogger("verified_rl")
@@ -118,16 +122,17 @@ class VerificationCallback(BaseCallback):
             child.on_training_start(self.locals, self.globals)
         self._refuse_shared_folder(self.locals.get("callback"))
         system = self._exam.prepare(self.model, self._verified_env)
-        self._ranking.check(self._exam.rehearse(system))
+        rehearsal = self._exam.rehearse(system)
+        self._ranking.check(dataclasses.replace(rehearsal, timesteps=self.num_timesteps))
         if self.best_model_save_path is not None:
             Checkpoint.of(self.model)
 
-        self._contest = Contest(self._exam, self._ranking, self.log_path, self.best_model_save_path)
+        self._contest = Contest(
+            self._exam, self._ranking, self.log_path, self.best_model_save_path, self._verified_env
+        )
         if self.best_model_save_path is None:
             self._contest.best = self.best
-        rival = self._contest.resume(
-            self._verified_env, system, self.model.get_vec_normalize_env() is not None
-        )
+        rival = self._contest.resume(system, self.model.get_vec_normalize_env() is not None)
         self.best = self._contest.best
         seeds = self._contest.counterexamples()
         self._rounds = (
@@ -136,11 +141,14 @@ class VerificationCallback(BaseCallback):
         self._periods = self.num_timesteps // self.verify_every
         self._taken: tuple[int, str] | None = None
         self._goes_on = True
+        self._episodes = Episodes()
+        self._guides = is_guided(self.training_env)
         if rival:
             self._rounds.submit(rival)
             self._collect(wait=True)
 
     def _on_step(self) -> bool:
+        self._episodes.watch(self.locals)
         if (periods := self.num_timesteps // self.verify_every) > self._periods:
             self._periods = periods
             self._submit(final=False)
@@ -163,12 +171,13 @@ class VerificationCallback(BaseCallback):
         assert self._rounds
         timesteps = self.model.num_timesteps
         self._taken = timesteps, weights_digest(self.model)
+        facts = training_reward(self.model), self._episodes.violated_shares(), final
         try:
             system = self._exam.prepare(self.model, self._verified_env)
             checkpoint = None if self.best_model_save_path is None else Checkpoint.of(self.model)
-            snapshot = Snapshot(timesteps, system, checkpoint, training_reward(self.model), final)
+            snapshot = Snapshot(timesteps, system, checkpoint, *facts)
         except Exception as error:
-            snapshot = Snapshot(timesteps, error, final=final)
+            snapshot = Snapshot(timesteps, error, None, *facts)
         self._rounds.submit(snapshot)
 
     def _collect(self, wait: bool) -> None:
@@ -181,17 +190,24 @@ class VerificationCallback(BaseCallback):
                 self._contest.enter(snapshot, standing)
             is_best = self._contest.best is not self.best
             self.best = self._contest.best
-            self._show(standing, is_best)
+            self._show(snapshot, standing, is_best)
+            if self._guides and isinstance(snapshot.system, System) and not standing.error:
+                with _survived("guide the training"):
+                    starts = weak_starts(snapshot.system, standing.results.values())
+                    self.training_env.env_method("guide_starts", starts)
             for child in (self.callback_on_new_best if is_best else None, self.callback_after_verify):
                 if child is not None and not child.on_step():
                     self._goes_on = False
 
-    def _show(self, standing: Standing, is_best: bool) -> None:
+    def _show(self, snapshot: Snapshot, standing: Standing, is_best: bool) -> None:
         assert self._rounds
         with _survived("write to the logger"):
             if self.verbose:
                 print(dashboard.summary(standing, is_best), flush=True)
-            others = {"verify/skipped_rounds": self._rounds.skipped} if self.background else {}
+            shares = snapshot.episode_violations.items()
+            others = {dashboard.key_for(name, "episode_violations"): share for name, share in shares}
+            if self.background:
+                others["verify/skipped_rounds"] = self._rounds.skipped
             dashboard.show_values(self.logger, standing, others)
         with _survived("draw the pictures"):
             dashboard.show_pictures(self.logger, standing)
