@@ -64,6 +64,7 @@ def _loaded(program: Program, seconds: float) -> highspy.Highs | None:
     options = {
         "output_flag": False,
         "threads": 1,
+        "presolve": "off",  # it takes some models whose solutions are few and far between for infeasible
         "time_limit": seconds,
         "primal_feasibility_tolerance": FEASIBILITY,
         "mip_feasibility_tolerance": FEASIBILITY,
