@@ -21,6 +21,7 @@ from verified_rl.bounds.program import Program, program_of
 from verified_rl.bounds.rounding import UNIT64
 from verified_rl.bounds.watch import Watcher
 from verified_rl.graph.ir import Op
+from verified_rl.lanes import aligned, whole_lanes
 from verified_rl.loop.ranges import hull
 from verified_rl.search.budget import WORK_PER_SECOND
 
@@ -67,8 +68,12 @@ class Effort:
     forking: Forking = Forking.STATE
 
     @property
+    def second_order(self) -> bool:
+        return self.primary <= _MOST_SECOND_ORDER
+
+    @property
     def columns(self) -> int:
-        return head_size(self.primary, second_order=self.primary <= _MOST_SECOND_ORDER)
+        return head_size(self.primary, self.second_order)
 
     def work_per_step(self, loop: Loop) -> float:
         """From a fit of the kernel's time to the sizes of its operations."""
@@ -89,18 +94,18 @@ class Flow:
         self.work_per_step = effort.work_per_step(loop)
         self._forking = effort.forking
         programs = loop.start, loop.step
-        symbols = effort.kept_symbols + max(int(program.shared.sum()) for program in programs)
-        symbols += -symbols % 8
+        kept = whole_lanes(effort.kept_symbols)
+        symbols = kept + whole_lanes(max(int(program.shared.sum()) for program in programs))
         self._start, self._step = (_forms(program, effort, symbols) for program in programs)
         variables = max(len(program.state) for program in programs)
-        self._frames = empty_frames(variables, effort.columns, effort.kept_symbols, symbols)
-        self._region = empty_polytope(effort.primary, effort.columns)
+        self._frames = empty_frames(variables, effort.columns, kept, symbols)
+        self._region = empty_polytope(effort.primary, effort.second_order, effort.columns)
         widest = max(program.tape.widest for program in programs)
         self._scratch = Scratch(
             np.zeros(1, JOB),
             np.zeros(_MOST_FORKS_IN_A_STEP, FORK),
             np.zeros(len(loop.strict), np.int8),
-            np.empty((widest, max(symbols, effort.columns))),
+            aligned(widest, max(symbols, effort.columns)),
             np.empty((6, widest)),
             loop.noise.copy(),
             recorded,
@@ -119,7 +124,7 @@ class Flow:
         """
         frames, size = self._frames, len(low)
         frame = frames.order[0]
-        frames.info[frame] = (step, self.watcher.start, 0, 0, 0)
+        frames.info[frame] = (step, self.watcher.start, 0, 0, 0, 0, 1.0)
         head, bounds = frames.head[frame, :size], frames.bounds[frame, :size]
         centre = 0.5 * low + 0.5 * high
         radius = np.maximum(high - centre, centre - low) * (1 + 4 * UNIT64)
@@ -131,6 +136,7 @@ class Flow:
         self._scratch.job.fill(0)
         job = self.job
         job["height"], job["last_step"], job["forking"], job["terminated"] = 1, last_step, self._forking, -1
+        job["most_blind"] = last_step + 1
         self.primary, self.influence[:] = primary, 0.0
         tube = np.empty((recorded_steps, 2, len(self._scratch.recorded)))
         tube[:, 0], tube[:, 1] = np.inf, -np.inf
@@ -152,6 +158,11 @@ class Flow:
         return Status.PAUSED
 
     @property
+    def progress(self) -> float:
+        """A rough guess at how much of the job is done."""
+        return 1 - float(self._frames.info["weight"][self._frames.order[: self.job["height"]]].sum())
+
+    @property
     def first_open_step(self) -> int:
         """Every run has been followed through the steps before this one."""
         waiting = self._frames.order[: self.job["height"]]
@@ -165,15 +176,20 @@ def _forms(program: Program, effort: Effort, symbols: int) -> Forms:
     constants = tape.code[tape.code["op"] == Op.CONST]
     for start, size, at in constants[["start", "size", "numbers"]].tolist():
         centres[start : start + size] = tape.numbers[at : at + size]
-    head = np.zeros((len(values), effort.columns))
+    head = aligned(len(values), effort.columns)
+    head[:] = 0.0
+    kinds = np.zeros((2, effort.columns))
+    kinds[0, 1 : 1 + effort.primary] = kinds[1, 1 + effort.primary :] = 1.0
     values["centre"] = values["low"] = values["high"] = head[:, 0] = centres
     return Forms(
         values,
         head,
-        np.empty((len(values), symbols)),
+        aligned(len(values), symbols),
         np.zeros(1, np.int64),
         effort.primary,
-        np.zeros(effort.primary),
+        effort.second_order,
+        kinds,
+        np.zeros(effort.columns),
     )
 
 
@@ -195,7 +211,7 @@ def unroll(problem: Problem, low: Floats, high: Floats, steps: int) -> Iterator[
     state = interval.enclose(problem.system.start, initial=(low, high))["state"]
     tube = np.zeros(0)
     for step in range(steps):
-        if step == len(tube):  # going over the same steps again keeps the memory in step with their number
+        if step == len(tube):  # starting again keeps the memory in step with the steps
             length = min(steps, 4 * step + 16)
             tube = flow.begin(low, high, primary, step=-1, last_step=length, recorded_steps=length)
         flow.run(step + 2)

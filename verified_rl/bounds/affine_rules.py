@@ -18,8 +18,8 @@ from verified_rl.bounds.forms import (
     beyond_linear,
     blame,
     combine,
+    copy_row,
     copy_tail,
-    has_second_order,
     magnitude,
     name_remainder,
     radius,
@@ -39,7 +39,7 @@ SPARE_SLOTS = 1  # the last slot holds what a rule needs in passing
 @routine
 def elementwise(forms: Forms, node: Any, args: Ints, shared: Any) -> None:
     """Any operation but LINEAR, ARGMAX, CONST and INPUT. `shared` marks the slots with several uses."""
-    op, count, values, second_order = node.op, node.count, forms.values, has_second_order(forms)
+    op, count, values, second_order = node.op, node.count, forms.values, forms.second_order
     relative, absolute = error_model(op, node.single, 0)
     if op == Op.SLACK:
         relative, absolute = node.relative, node.absolute
@@ -68,9 +68,12 @@ def elementwise(forms: Forms, node: Any, args: Ints, shared: Any) -> None:
             blame(forms, a, weight)
             blame(forms, b, weight)
         if 2 * error < high - low:
-            combine(forms, slot, a, b, Line(line.centre, line.alpha, line.beta, line.kappa, error), low, high)
+            combine(forms, slot, a, b, Line(line.centre, line.alpha, line.beta, line.kappa, error))
         else:
-            set_box(forms, slot, low, high)
+            values[slot].remainder = np.inf
+        values[slot].low, values[slot].high = low, high
+    for slot in range(node.start, node.start + node.size):  # apart, so that the processor can overlap more
+        settle(forms, slot, values[slot].low, values[slot].high)
         if shared[slot]:
             name_remainder(forms, slot)
 
@@ -91,7 +94,8 @@ def _weighted(alpha: float, x: Any, beta: float, y: Any, offset: float, error: f
 @routine
 def _write_spare(forms: Forms, a: int, b: int, line: Line, low: float, high: float) -> int:
     spare = len(forms.values) - 1
-    combine(forms, spare, a, b, line, low, high)
+    combine(forms, spare, a, b, line)
+    settle(forms, spare, low, high)
     return spare
 
 
@@ -280,8 +284,7 @@ def linear(
         x = forms.values[args[j]]
         work[3, j], work[4, j], width = x.low, x.high, max(width, x.width)
         _add_absolute(remainders, weights[size * j :], x.remainder + rounding * magnitude(x))
-        for column in range(columns):
-            gathered[j, column] = forms.head[args[j], column]
+        copy_row(gathered[j, :columns], forms.head[args[j]])
     interval_rules.linear(node, numbers, work[3], work[4], work)
     multiply_transposed(
         forms.head[node.start], columns, weights, size, gathered, stride, size, count, columns

@@ -34,6 +34,7 @@ class Status(IntEnum):
     UNDEFINED = 6
     CROWDED = 7
     TOO_DEEP = 8
+    BLIND = 9
 
 
 class Forking(IntEnum):
@@ -52,6 +53,8 @@ JOB = np.dtype(
             "last_step",  # no later step is looked at
             "cut_off",  # how many paths reached it
             "stops_at_last_step",  # whether such a path ends the job
+            "most_blind",  # steps in a row, after which a proof is not worth waiting for
+            "longest_blind",
             "forking",
             "forks",
             "terminated",  # the flag's place in the state, or -1 to follow terminated runs like any other
@@ -119,14 +122,16 @@ def follow(
         again = Status.DONE.value < status <= Status.WANTS_ENTRY.value  # then the step must count only once
         counts = not (again or frames.info[order[parent]].refitted)
         for j in range(forms.primary):
-            scratch.influence[j] += forms.blame[j] if counts else 0.0
-            forms.blame[j] = 0.0
+            scratch.influence[j] += forms.blame[1 + j] if counts else 0.0
+            forms.blame[1 + j] = 0.0
         if status != Status.DONE:
             job.height = parent + 1
             if again:
                 job.work = work
             return status
         job.height -= 1
+        for child in range(parent + 1, job.height + 1):
+            frames.info[order[child]].weight = frames.info[order[parent]].weight / (job.height - parent)
         order[parent], order[job.height] = order[job.height], order[parent]
     return Status.DONE.value
 
@@ -146,7 +151,7 @@ def _expand(
             name_remainder(forms, program.noise[i])
 
     at, element, depth, leaves = 0, -1, 0, 0  # from element 0 on, the instruction has run and may yet fork
-    monitor = info.monitor
+    monitor, blind = info.monitor, 0
     while True:
         alive = True
         if at == program.tape.first_output_end and element < 0:
@@ -156,6 +161,10 @@ def _expand(
                 status, monitor = _observe(program, forms, region, watch, scratch, info.monitor, depth == 0)
                 if status != Status.DONE:
                     return status
+                blind = info.blind + 1 if _is_swamped(forms, program.checks, scratch.letter) else 0
+                job.longest_blind = max(job.longest_blind, blind)
+                if blind > job.most_blind:
+                    return Status.BLIND.value
                 alive = monitor != PROVEN and job.step < job.last_step
                 if not alive:
                     _record(forms, scratch)
@@ -163,7 +172,7 @@ def _expand(
                     if monitor != PROVEN and job.stops_at_last_step:
                         return Status.TOO_DEEP.value
         if alive and at == len(code):
-            status = _push(program, forms, frames, region, watch, scratch, info, monitor)
+            status = _push(program, forms, frames, region, watch, scratch, info, monitor, blind)
             if status != Status.DONE:
                 return status
         elif alive:
@@ -288,6 +297,15 @@ def _observe(
     return (Status.UNPROVEN.value if after == FAILED else Status.DONE.value), after
 
 
+@inline
+def _is_swamped(forms: Forms, margins: Ints, letter: Truths) -> bool:
+    for atom in range(len(margins)):
+        margin = forms.values[margins[atom]]
+        if letter[atom] == 0 and margin.tail + margin.remainder > 3 * margin.linear:
+            return True
+    return False
+
+
 @routine
 def _find_letter(letters: Truths, letter: Truths, guess: int) -> int:
     for attempt in range(-1, len(letters)):
@@ -310,6 +328,7 @@ def _push(
     scratch: Scratch,
     parent: Any,
     monitor: int,
+    blind: int,
 ) -> int:
     job, slots, values = scratch.job[0], program.following, forms.values
     for slot in slots:
@@ -337,6 +356,7 @@ def _push(
     if store(frames, frame, forms, region, slots, was_cut):
         info = frames.info[frame]
         info.step, info.monitor, info.refitted = parent.step + 1, monitor, parent.refitted or was_cut
+        info.blind = blind
         job.height += 1
     return Status.DONE.value
 

@@ -18,14 +18,26 @@ from numpy.typing import NDArray
 
 from verified_rl.arrays import Floats, Ints
 from verified_rl.bounds.rounding import TINY64, UNIT64
-from verified_rl.compiled import inline, vector_loop
+from verified_rl.compiled import inline
+from verified_rl.lanes import (
+    LANES,
+    absolute,
+    plus,
+    read,
+    spread,
+    times,
+    times_plus,
+    total,
+    whole_lanes,
+    write,
+)
 
 VALUE = np.dtype(
     [
         *((name, np.float64) for name in ("centre", "low", "high", "remainder", "scale")),
         *((name, np.float64) for name in ("linear", "quadratic", "tail")),  # sums of absolute coefficients
         ("row", np.int64),
-        ("width", np.int64),  # the row's later columns count as zero
+        ("width", np.int64),  # a multiple of LANES; the row's later columns count as zero
     ],
     align=True,
 )
@@ -37,13 +49,16 @@ _NEGLIGIBLE = 0.02  # a remainder under this share of the tail is not worth a sy
 class Forms(NamedTuple):
     values: NDArray[Any]
     head: Floats
-    """For each slot: the centre, the linear coefficients, then the quadratic ones, if any."""
+    """For each slot: the centre, the linear coefficients, the quadratic ones, if any, then zeros."""
     tail: Floats
     symbols: Ints
     """Its one entry counts the tail's columns in use."""
     primary: int
+    second_order: bool
+    kinds: Floats
+    """Two rows that mark the head's linear and quadratic columns with ones."""
     blame: Floats
-    """For each primary symbol: its part in the errors, forks and open atoms of this step."""
+    """By column of the head: a primary symbol's part in the errors, forks and open atoms of this step."""
 
 
 class Line(NamedTuple):
@@ -57,12 +72,10 @@ class Line(NamedTuple):
 
 
 def head_size(primary: int, second_order: bool) -> int:
-    return 1 + primary + second_order * primary * (primary + 1) // 2
+    return whole_lanes(1 + primary + second_order * primary * (primary + 1) // 2)
 
 
-@inline
-def has_second_order(forms: Forms) -> bool:
-    return forms.head.shape[1] > 1 + forms.primary
+padded = inline(whole_lanes)
 
 
 @inline
@@ -84,17 +97,17 @@ def magnitude(value: Any) -> float:
 def blame(forms: Forms, slot: int, weight: float) -> None:
     value = forms.values[slot]
     if value.linear > 0:
-        share = weight / radius(value)
-        for j in range(forms.primary):
-            forms.blame[j] += share * abs(forms.head[slot, 1 + j])
+        share, head = weight / radius(value), forms.head[slot]
+        for at in range(0, 1 + forms.primary, LANES):
+            write(forms.blame, at, times_plus(share, absolute(read(head, at)), read(forms.blame, at)))
 
 
 @inline
 def set_box(forms: Forms, slot: int, low: float, high: float) -> None:
     """Make `slot` a value of which only its bounds are known."""
     value, head = forms.values[slot], forms.head[slot]
-    for column in range(len(head)):
-        head[column] = 0.0
+    for at in range(0, len(head), LANES):
+        write(head, at, 0.0)
     value.low, value.high = low, high
     value.centre = head[0] = low if low == high else 0.5 * (low + high)
     value.remainder = 0.0 if low == high else max(high - value.centre, value.centre - low) * SUM_GROWTH
@@ -106,12 +119,16 @@ def set_box(forms: Forms, slot: int, low: float, high: float) -> None:
 def settle(forms: Forms, slot: int, low: float, high: float) -> None:
     """Finish a slot whose head, tail and remainder are written, given other bounds on it."""
     value, head = forms.values[slot], forms.head[slot]
-    linear = quadratic = 0.0
-    for column in range(1, 1 + forms.primary):
-        linear += abs(head[column])
-    for column in range(1 + forms.primary, len(head)):
-        quadratic += abs(head[column])
-    value.centre, value.linear, value.quadratic = head[0], linear * SUM_GROWTH, quadratic * SUM_GROWTH
+    if not value.remainder < np.inf:
+        set_box(forms, slot, low, high)
+        return
+    linear = quadratic = spread(0.0)
+    for at in range(0, len(head), LANES):
+        sizes = absolute(read(head, at))
+        linear = times_plus(sizes, read(forms.kinds[0], at), linear)
+        quadratic = times_plus(sizes, read(forms.kinds[1], at), quadratic)
+    value.centre = head[0]
+    value.linear, value.quadratic = total(linear) * SUM_GROWTH, total(quadratic) * SUM_GROWTH
     reach = radius(value) + OWN_ROUNDING * magnitude(value)
     if reach < np.inf and low <= high:
         low, high = max(low, value.centre - reach), min(high, value.centre + reach)
@@ -123,13 +140,13 @@ def settle(forms: Forms, slot: int, low: float, high: float) -> None:
 
 
 @inline
-def combine(forms: Forms, slot: int, a: int, b: int, line: Line, low: float, high: float) -> None:
-    """Write `line` of the slots `a` and `b`, which lies in [low, high], into another slot."""
+def combine(forms: Forms, slot: int, a: int, b: int, line: Line) -> None:
+    """Write `line` of the slots `a` and `b` into another slot, which is then to be settled."""
     out, x, y = forms.values[slot], forms.values[a], forms.values[b]
     alpha, beta = line.alpha, line.beta
     head, first, second = forms.head[slot], forms.head[a], forms.head[b]
-    for column in range(1, len(head)):
-        head[column] = alpha * first[column] + beta * second[column]
+    for at in range(0, len(head), LANES):
+        write(head, at, times_plus(alpha, read(first, at), times(beta, read(second, at))))
     head[0] = line.centre
     if line.kappa != 0:
         add_product(head, line.kappa, first, second, forms.primary)
@@ -151,7 +168,6 @@ def combine(forms: Forms, slot: int, a: int, b: int, line: Line, low: float, hig
         left, right = forms.tail[x.row, : x.width], forms.tail[y.row, : y.width]
         out.tail = _mix(row, alpha * x.scale, left, beta * y.scale, right) * SUM_GROWTH
         out.row, out.width, out.scale = slot, max(x.width, y.width), 1.0
-    settle(forms, slot, low, high)
 
 
 @inline
@@ -187,10 +203,10 @@ def name_remainder(forms: Forms, slot: int) -> None:
     value, column = forms.values[slot], forms.symbols[0]
     worthwhile = _NEGLIGIBLE * value.tail + 1e-12 * magnitude(value) < value.remainder < np.inf
     if worthwhile and column < forms.tail.shape[1]:
-        row = forms.tail[slot]
-        copy_tail(forms, slot, row[:column])
+        row = forms.tail[slot, : padded(column + 1)]
+        copy_tail(forms, slot, row)
         row[column] = value.remainder
-        value.row, value.width, value.scale = slot, column + 1, 1.0
+        value.row, value.width, value.scale = slot, len(row), 1.0
         value.tail, value.remainder = (value.tail + value.remainder) * SUM_GROWTH, OWN_ROUNDING * value.tail
         forms.symbols[0] = column + 1
 
@@ -200,34 +216,38 @@ def copy_tail(forms: Forms, slot: int, out: Floats) -> None:
     """A slot's tail, scaled and padded with zeros. It errs by at most `UNIT64 * tail` in all."""
     value = forms.values[slot]
     source, scale = forms.tail[value.row], value.scale
-    if out.ctypes.data != source.ctypes.data or scale != 1:
-        for column in range(value.width):
-            out[column] = scale * source[column]
-    padding = out[value.width :]
-    for column in range(len(padding)):
-        padding[column] = 0.0
+    for at in range(0, value.width, LANES):
+        write(out, at, times(scale, read(source, at)))
+    for at in range(value.width, len(out), LANES):
+        write(out, at, 0.0)
 
 
-@vector_loop
+@inline
 def _mix(out: Floats, alpha: float, left: Floats, beta: float, right: Floats) -> float:
     if len(left) < len(right):
         alpha, left, beta, right = beta, right, alpha, left
-    total = 0.0
-    for column in range(len(right)):
-        entry = alpha * left[column] + beta * right[column]
-        out[column] = entry
-        total += abs(entry)
-    rest, rest_out = left[len(right) :], out[len(right) :]
-    for column in range(len(rest)):
-        entry = alpha * rest[column]
-        rest_out[column] = entry
-        total += abs(entry)
-    return total
+    sums = spread(0.0)
+    for at in range(0, len(right), LANES):
+        entries = times_plus(alpha, read(left, at), times(beta, read(right, at)))
+        write(out, at, entries)
+        sums = plus(sums, absolute(entries))
+    for at in range(len(right), len(left), LANES):
+        entries = times(alpha, read(left, at))
+        write(out, at, entries)
+        sums = plus(sums, absolute(entries))
+    return total(sums)
 
 
-@vector_loop
+@inline
 def absolute_sum(row: Floats) -> float:
-    total = 0.0
-    for column in range(len(row)):
-        total += abs(row[column])
-    return total * SUM_GROWTH
+    """Of a padded row."""
+    sums = spread(0.0)
+    for at in range(0, len(row), LANES):
+        sums = plus(sums, absolute(read(row, at)))
+    return total(sums) * SUM_GROWTH
+
+
+@inline
+def copy_row(out: Floats, source: Floats) -> None:
+    for at in range(0, len(out), LANES):
+        write(out, at, read(source, at))

@@ -13,14 +13,35 @@ from verified_rl.bounds.forms import (
     SUM_GROWTH,
     Forms,
     absolute_sum,
+    copy_row,
     copy_tail,
     name_remainder,
+    padded,
     settle,
 )
 from verified_rl.bounds.polytope import MOST_CONSTRAINTS, Polytope, refit, substitute
-from verified_rl.compiled import inline, routine, vector_loop
+from verified_rl.compiled import inline, routine
+from verified_rl.lanes import (
+    LANES,
+    absolute,
+    aligned,
+    larger,
+    plus,
+    read,
+    spread,
+    times,
+    times_plus,
+    total,
+    write,
+)
 
-FRAME = np.dtype([(name, np.int64) for name in ("step", "monitor", "width", "constraints", "refitted")])
+FRAME = np.dtype(
+    [
+        *((name, np.int64) for name in ("step", "monitor", "width", "constraints", "refitted")),
+        ("blind", np.int64),  # for how many steps in a row errors have swamped an atom
+        ("weight", np.float64),  # its share of the job, if all outcomes of a fork count alike
+    ]
+)
 LOW, HIGH, REMAINDER = range(3)
 _MOST_BYTES = 192 << 20  # pages are touched only as the stack grows
 _MOST_FRAMES = 4096
@@ -44,12 +65,12 @@ def empty_frames(variables: int, columns: int, kept_symbols: int, symbols: int) 
     count = min(_MOST_FRAMES, max(8, _MOST_BYTES // size))
     return Frames(
         np.zeros(count, FRAME),
-        np.empty((count, variables, columns)),
-        np.empty((count, variables, kept_symbols)),
+        aligned(count, variables, columns),
+        aligned(count, variables, kept_symbols),
         np.empty((count, variables, 3)),
-        np.empty((count, MOST_CONSTRAINTS, columns)),
+        aligned(count, MOST_CONSTRAINTS, columns),
         np.arange(count),
-        np.empty((4, symbols)),
+        aligned(4, symbols),
         np.empty(symbols + 1, np.int64),
     )
 
@@ -57,12 +78,12 @@ def empty_frames(variables: int, columns: int, kept_symbols: int, symbols: int) 
 @routine
 def load(frames: Frames, frame: int, forms: Forms, region: Polytope, slots: Ints, shared: Any) -> None:
     info = frames.info[frame]
-    forms.symbols[0] = width = info.width
+    forms.symbols[0], width = info.width, padded(info.width)
     for i in range(len(slots)):
         slot, bounds = slots[i], frames.bounds[frame, i]
         value = forms.values[slot]
-        _copy(forms.head[slot], frames.head[frame, i])
-        _copy(forms.tail[slot, :width], frames.tail[frame, i])
+        copy_row(forms.head[slot], frames.head[frame, i])
+        copy_row(forms.tail[slot, :width], frames.tail[frame, i])
         value.tail = absolute_sum(forms.tail[slot, :width])
         value.row, value.width, value.scale = slot, width if value.tail != 0 else 0, 1.0
         value.remainder = bounds[REMAINDER]
@@ -71,7 +92,7 @@ def load(frames: Frames, frame: int, forms: Forms, region: Polytope, slots: Ints
             name_remainder(forms, slot)
     region.count[0] = info.constraints
     for k in range(info.constraints):
-        _copy(region.rows[k], frames.constraints[frame, k])
+        copy_row(region.rows[k], frames.constraints[frame, k])
 
 
 @routine
@@ -83,18 +104,20 @@ def store(frames: Frames, frame: int, forms: Forms, region: Polytope, slots: Int
         return False
     if not was_cut:
         for k in range(info.constraints):
-            _copy(frames.constraints[frame, k], region.rows[k])
+            copy_row(frames.constraints[frame, k], region.rows[k])
     info.width = _choose_symbols(frames, forms, slots)
-    row, kept = frames.scores[0, : forms.symbols[0]], frames.kept[: info.width]
-    dropped = frames.scores[1, : forms.symbols[0]]
+    row, dropped = frames.scores[0, : padded(forms.symbols[0])], frames.scores[1]
+    kept = frames.kept[: info.width]
     for i in range(len(slots)):
         value, bounds, tail = forms.values[slots[i]], frames.bounds[frame, i], frames.tail[frame, i]
         remainder = value.remainder + OWN_ROUNDING * value.tail
         if was_cut:
             remainder += substitute(region, forms.head[slots[i]], frames.head[frame, i])
         else:
-            _copy(frames.head[frame, i], forms.head[slots[i]])
+            copy_row(frames.head[frame, i], forms.head[slots[i]])
         copy_tail(forms, slots[i], row)
+        if len(kept) % LANES:
+            write(tail, padded(len(kept)) - LANES, 0.0)
         for column in range(len(kept)):
             tail[column] = row[np.uint64(kept[column])]
         bounds[LOW], bounds[HIGH] = value.low, value.high
@@ -105,7 +128,7 @@ def store(frames: Frames, frame: int, forms: Forms, region: Polytope, slots: Int
 @inline
 def _choose_symbols(frames: Frames, forms: Forms, slots: Ints) -> int:
     """List in `frames.kept` the symbols that it would hurt most to box; mark the rest in `scores[1]`."""
-    count, room = forms.symbols[0], frames.tail.shape[2]
+    count, room = padded(forms.symbols[0]), frames.tail.shape[2]
     scores, peaks, spare = frames.scores[2, :count], frames.scores[1, :count], frames.scores[3, :count]
     for column in range(count):
         scores[column] = peaks[column] = 0.0
@@ -149,23 +172,17 @@ def _largest(values: Floats, rank: int) -> float:
     return values[rank]
 
 
-@vector_loop
+@inline
 def _accumulate(sums: Floats, peaks: Floats, weight: float, row: Floats) -> None:
-    for column in range(len(row)):
-        share = weight * abs(row[column])
-        sums[column] += share
-        peaks[column] = share if share > peaks[column] else peaks[column]
-
-
-@vector_loop
-def _masked_sum(row: Floats, mask: Floats) -> float:
-    total = 0.0
-    for column in range(len(row)):
-        total += abs(row[column]) * mask[column]
-    return total
+    for at in range(0, len(row), LANES):
+        shares = times(weight, absolute(read(row, at)))
+        write(sums, at, plus(shares, read(sums, at)))
+        write(peaks, at, larger(shares, read(peaks, at)))
 
 
 @inline
-def _copy(out: Floats, source: Floats) -> None:
-    for column in range(len(out)):
-        out[column] = source[column]
+def _masked_sum(row: Floats, mask: Floats) -> float:
+    sums = spread(0.0)
+    for at in range(0, len(row), LANES):
+        sums = times_plus(absolute(read(row, at)), read(mask, at), sums)
+    return total(sums)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from verified_rl.arrays import Floats, Ints
-from verified_rl.bounds.forms import absolute_sum, add_product
+from verified_rl.bounds.forms import SUM_GROWTH, absolute_sum, add_product
 from verified_rl.compiled import inline, routine
+from verified_rl.lanes import LANES, absolute, plus, read, spread, times, times_plus, total, write
 
 MOST_CONSTRAINTS = 32
 _ROUNDING = (
@@ -23,6 +24,7 @@ class Polytope(NamedTuple):
     count: Ints
     """Its one entry counts the rows in force."""
     primary: int
+    second_order: bool
     basis: Ints
     inverse: Floats
     vectors: Floats
@@ -32,10 +34,10 @@ class Polytope(NamedTuple):
     """Two spare heads."""
 
 
-def empty_polytope(primary: int, columns: int) -> Polytope:
+def empty_polytope(primary: int, second_order: bool, columns: int) -> Polytope:
     rows, square = np.zeros((MOST_CONSTRAINTS + 2, columns)), np.zeros((primary, primary))
     vectors = np.zeros((8, max(primary, len(rows))))
-    counts = np.zeros(1, np.int64), primary, np.zeros(primary, np.int64)
+    counts = np.zeros(1, np.int64), primary, second_order, np.zeros(primary, np.int64)
     return Polytope(rows, *counts, square, vectors, np.zeros((columns, columns)), np.zeros((2, columns)))
 
 
@@ -49,7 +51,7 @@ def highest(region: Polytope, head: Floats, sign: float) -> float:
     multipliers, offsets = region.vectors[0], region.vectors[1]
     for k in range(count):
         multipliers[k] = 0.0
-        offsets[k] = region.rows[k, 0] + absolute_sum(region.rows[k, 1 + size :])
+        offsets[k] = region.rows[k, 0] + _sum_from(region.rows[k], 1 + size)
     if count > 0:
         _propose_multipliers(region, head, sign)
     bound = sign * head[0]
@@ -58,14 +60,24 @@ def highest(region: Polytope, head: Floats, sign: float) -> float:
         if multipliers[k] > 0:
             bound += multipliers[k] * region.rows[k, 0]
             terms += multipliers[k] * absolute_sum(region.rows[k])
-    for column in range(1, len(head)):
-        coefficient = sign * head[column]
+    sums = spread(0.0)
+    for at in range(0, len(head), LANES):
+        coefficients = times(sign, read(head, at))
         for k in range(count):
             if multipliers[k] > 0:
-                coefficient += multipliers[k] * region.rows[k, column]
-        bound += abs(coefficient)
-    bound += _ROUNDING * terms
+                coefficients = times_plus(multipliers[k], read(region.rows[k], at), coefficients)
+        sums = plus(sums, absolute(coefficients))
+    bound += total(sums) - abs(bound) + _ROUNDING * terms  # the sum includes the centre's size
     return bound if bound == bound else np.inf
+
+
+@inline
+def _sum_from(row: Floats, first: int) -> float:
+    """Of the absolute values, to within rounding. Nothing that is proven rests on it."""
+    size = absolute_sum(row) / SUM_GROWTH
+    for column in range(first):
+        size -= abs(row[column])
+    return size
 
 
 @inline
@@ -130,7 +142,7 @@ def constrain(region: Polytope, head: Floats, sign: float, allowance: float) -> 
     if highest(region, head, sign) < -allowance:
         return False
     offset = sign * head[0] + allowance + _ROUNDING * (abs(head[0]) + abs(allowance))
-    if offset < absolute_sum(head[1:]) and region.count[0] < MOST_CONSTRAINTS:
+    if offset < _sum_from(head, 1) and region.count[0] < MOST_CONSTRAINTS:
         row = region.rows[region.count[0]]
         for column in range(len(head)):
             row[column] = sign * head[column]
@@ -189,7 +201,8 @@ def refit(region: Polytope, rows: Floats) -> int:
                 face[column] = 0.0
             face[0], face[1 + axis] = 1.0, 1.0 - 2.0 * side
         count += 2
-    _change_quadratic_columns(change, size)
+    if region.second_order:
+        _change_quadratic_columns(change, size)
 
     kept = 0
     for k in range(
@@ -198,7 +211,7 @@ def refit(region: Polytope, rows: Floats) -> int:
         if kept < MOST_CONSTRAINTS - 8:
             error = substitute(region, region.rows[k], rows[kept])
             rows[kept, 0] += error
-            kept += rows[kept, 0] < 0.999 * absolute_sum(rows[kept, 1:])
+            kept += rows[kept, 0] < 0.999 * _sum_from(rows[kept], 1)
     for k in range(kept // 2):
         for column in range(rows.shape[1]):
             rows[k, column], rows[kept - 1 - k, column] = rows[kept - 1 - k, column], rows[k, column]
@@ -208,7 +221,7 @@ def refit(region: Polytope, rows: Floats) -> int:
 @inline
 def _change_quadratic_columns(change: Floats, size: int) -> None:
     column = 1 + size
-    for i in range(1, 1 + size if len(change) > 1 + size else 0):
+    for i in range(1, 1 + size):
         for j in range(i, 1 + size):
             out, first, second, factor = change[column], change[i], change[j], 2.0 if i == j else 1.0
             out[0] = factor * first[0] * second[0] - (i == j)
@@ -221,14 +234,10 @@ def _change_quadratic_columns(change: Floats, size: int) -> None:
 @routine
 def substitute(region: Polytope, head: Floats, out: Floats) -> float:
     """Write a head over the new symbols. Gives a bound on the rounding error."""
-    terms = 0.0
-    for column in range(len(out)):
-        out[column] = 0.0
-    for k in range(len(head)):
-        if head[k] != 0:
-            row = region.change[k]
-            for column in range(len(out)):
-                out[column] += head[k] * row[column]
-            terms += abs(head[k])
+    for at in range(0, len(out), LANES):
+        sums = spread(0.0)
+        for k in range(len(head)):
+            sums = times_plus(head[k], read(region.change[k], at), sums)
+        write(out, at, sums)
     # An old symbol is at most 2 * `primary` + 1 in the new box, and its quadratic column twice the square.
-    return _ROUNDING * 2 * (2 * region.primary + 1) ** 2 * terms
+    return _ROUNDING * 2 * (2 * region.primary + 1) ** 2 * absolute_sum(head)

@@ -32,7 +32,7 @@ def program_of(graph: Graph, choices: Sequence[Sequence[float]] = ()) -> Program
     """`graph` takes a state and perhaps noise, and gives what to check and then a state."""
     tape = tape_of(graph)
     state, noise, *_ = *graph.inputs.values(), np.zeros(0, np.int64)
-    checks, following = graph.outputs.values()
+    checks, following, *_ = graph.outputs.values()
     inputs = len(state) + len(noise)
     uses, of_state = np.zeros(tape.slot_count, np.int64), np.zeros(tape.slot_count, bool)
     of_state[state] = True

@@ -43,7 +43,9 @@ class CellSearch:
         self.end = horizon if horizon is not None else problem.spec.horizon
         self.end = _LONGEST_LOOK if self.end is None else self.end
         is_near = horizon is not None or self.end <= 4 * _FIRST_LOOK
-        self.waiting = [Piece.whole(ranges, self.end if is_near else _FIRST_LOOK)]
+        self._waiting = [Piece.whole(ranges, self.end if is_near else _FIRST_LOOK)]
+        self._running: deque[tuple[Piece, Callable[[], Report]]] = deque()
+        self._longest_blind = 0
         self._havens = Havens(problem)
         self._seeks_haven_first = horizon is None and self.end >= _WORTH_AN_INVARIANT
         self._entered, self._first_entry = 0, TUBE_STEPS
@@ -58,12 +60,20 @@ class CellSearch:
         self.work = 0.0
 
     @property
+    def open(self) -> list[Piece]:
+        return [*self._waiting, *(piece for piece, _ in self._running)]
+
+    @property
+    def is_over(self) -> bool:
+        return not self._waiting and not self._running
+
+    @property
     def is_proven(self) -> bool:
-        return not self.waiting and self.tally.failures == 0
+        return self.is_over and self.tally.failures == 0
 
     @property
     def proven_horizon(self) -> int:
-        return int(min([self.tally.horizon, self.end, *(piece.horizon for piece in self.waiting)]))
+        return int(min([self.tally.horizon, self.end, *(piece.horizon for piece in self.open)]))
 
     @property
     def invariants(self) -> tuple[Invariant, ...]:
@@ -76,31 +86,27 @@ class CellSearch:
         return self._havens.extended(self._tube, self._entered, self._first_entry)
 
     def run(self, budget: Budget, work: float, progress: Callable[[float], None] | None = None) -> None:
-        """Give out tasks until about so much `work` is done, and wait for them all."""
+        """Give out tasks until about so much `work` is done. Some may be left running."""
         if self._seeks_haven_first and not budget.exhausted:
             self._seeks_haven_first = False
-            self._havens.seek(self.waiting[0], budget, up_front=True)
-        enough = self.work + work
-        running: deque[tuple[Piece, Callable[[], Report]]] = deque()
-        while budget.work_left > 0:
-            while self.waiting and len(running) < self._crew.window and self.work < enough:
-                if budget.exhausted:
-                    break
+            self._havens.seek(self._waiting[0], budget, up_front=True)
+        enough, running = self.work + work, self._running
+        while budget.work_left > 0 and (self.work < enough or budget.exhausted):
+            while self._waiting and len(running) < self._crew.window and not budget.exhausted:
                 allowance = min(self.work / (4 * self._crew.window), _LARGEST_ALLOWANCE)
-                task = Task(self._next(), self._havens.tails, allowance, budget.work_left, self.refutes)
+                limits = allowance, budget.work_left, self.refutes, self._longest_blind
+                task = Task(self._next(), self._havens.tails, *limits)
                 running.append((task.piece, self._crew.submit(self._goal, task)))
             if not running:
                 break
             self._read(running.popleft()[1](), budget)
             if progress:
                 progress(self.tally.share)
-        for piece, _ in running:
-            heapq.heappush(self.waiting, piece)
 
     def groups(self, depth: int) -> dict[int, Bounds]:
-        """The waiting pieces' hulls, by their ancestor at `depth`."""
+        """The open pieces' hulls, by their ancestor at `depth`."""
         members: dict[int, list[Piece]] = {}
-        for piece in self.waiting:
+        for piece in self.open:
             members.setdefault(piece.ancestor(depth), []).append(piece)
         return {
             path: (
@@ -112,15 +118,16 @@ class CellSearch:
 
     def take_as_proven(self, path: int, depth: int) -> None:
         """Another method has proven one of `groups(depth)`."""
-        for piece in self.waiting:
+        for piece in self.open:
             if piece.ancestor(depth) == path:
                 self.tally.add(piece, Verdict.HOLDS)
-        self.waiting = [piece for piece in self.waiting if piece.ancestor(depth) != path]
-        heapq.heapify(self.waiting)
+        self._running = deque(each for each in self._running if each[0].ancestor(depth) != path)
+        self._waiting = [piece for piece in self._waiting if piece.ancestor(depth) != path]
+        heapq.heapify(self._waiting)
 
     def _next(self) -> Piece:
         """A heap's last entry is small, so taking it goes depth first, which keeps memory flat."""
-        return self.waiting.pop() if len(self.waiting) > _MOST_WAITING else heapq.heappop(self.waiting)
+        return self._waiting.pop() if len(self._waiting) > _MOST_WAITING else heapq.heappop(self._waiting)
 
     def _read(self, report: Report, budget: Budget) -> None:
         budget.spend(report.work)
@@ -128,6 +135,7 @@ class CellSearch:
         self.steps += report.steps
         self.attempts += report.attempts
         self.stuck += report.stuck
+        self._longest_blind = max(self._longest_blind, report.longest_blind)
         self.lost |= report.lost
         self.failure = report.failure or self.failure
         self._entered |= report.entered
@@ -139,7 +147,7 @@ class CellSearch:
             if verdict == Verdict.UNKNOWN:
                 self.suspects.append((piece.low, piece.high))
         for piece in report.open:
-            heapq.heappush(self.waiting, piece)
+            heapq.heappush(self._waiting, piece)
         self.suspects.extend((piece.low, piece.high) for piece in report.open[-2:] + report.deep)
         for piece in report.deep:
             self._look_further(piece, budget)
@@ -152,4 +160,4 @@ class CellSearch:
             self.tally.add(piece, Verdict.UNKNOWN)
         else:
             last_step = min(math.ceil(piece.last_step * (1 if found else 4)), self.end)
-            heapq.heappush(self.waiting, piece._replace(last_step=last_step))
+            heapq.heappush(self._waiting, piece._replace(last_step=last_step))

@@ -47,10 +47,10 @@ class Threads:
 
     def _work(self, goal: Goal, task: Task) -> Report:
         try:
-            if getattr(self._own, "goal", None) is not goal:
-                self._own.prover = Prover(goal, lambda: time.monotonic() >= self._deadline)
-                self._own.goal = goal
-            report: Report = self._own.prover.work(task)
+            provers, role = vars(self._own), "whole" if goal.horizon is None else "horizon"
+            if role not in provers or provers[role].goal is not goal:
+                provers[role] = Prover(goal, lambda: time.monotonic() >= self._deadline)
+            report: Report = provers[role].work(task)
         except MemoryError:
             return _lost(task)
         return report

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 from verified_rl.bounds.flow import Status
+from verified_rl.loop.ranges import hull
 from verified_rl.result import Counterexample, Verdict
 from verified_rl.search import exact
 from verified_rl.search.boxes import explore_boxes
@@ -21,7 +23,7 @@ from verified_rl.search.problem import Problem
 _FIRST_ROUND = 0.04 * WORK_PER_SECOND
 _LONGEST_TURN = 4 * WORK_PER_SECOND  # of the cells, between two of the falsifier
 _SIDE_SHARE = 0.04  # of a round, for each other search, while the cells make headway
-_MOST_BINARIES = 400
+_FEW_BINARIES, _MOST_BINARIES = 80, 400
 _GROUP_DEPTHS = (0, 2, 4)
 
 
@@ -62,12 +64,15 @@ class Portfolio:
             if found := self._proof() or self._falsify(max(_SIDE_SHARE * work / turns, min(work, 5000) / 3)):
                 return found
         gained = (cells.tally.share - share) / (1 - share)
-        is_stalled = not cells.waiting or (cells.stuck > stuck and gained < 0.25)
+        is_stalled = cells.is_over or (cells.stuck > stuck and gained < 0.25)
         side = work * (1 if is_stalled else _SIDE_SHARE if gained > 0.02 else 4 * _SIDE_SHARE)
         if is_stalled and (found := self._falsify(side / 2)):
             return found
         if problem.spec.horizon is not None:
-            found = self._solve_exactly(4 * side if is_stalled else side)
+            if "whole" not in self._given_up and self._is_small:
+                found = self._solve_whole(2 * work)
+            else:
+                found = self._solve_exactly(4 * side if is_stalled else side)
         else:
             found = (
                 self._try("boxes", side / 2, lambda budget: explore_boxes(problem, budget))
@@ -81,7 +86,7 @@ class Portfolio:
 
     def _is_hopeless(self, work: float) -> bool:
         """Whether only the falsifier is left, and has had its chance."""
-        return not self.cells.waiting and "whole" in self._given_up and work >= WORK_PER_SECOND
+        return self.cells.is_over and "whole" in self._given_up and work >= WORK_PER_SECOND
 
     def _proof(self) -> Finding | None:
         if not self.cells.is_proven:
@@ -117,7 +122,7 @@ class Portfolio:
         if work < _FIRST_ROUND / 4 or self._budget.exhausted:
             return None
         most = _MOST_BINARIES * (work / WORK_PER_SECOND) ** 0.5
-        for depth in _GROUP_DEPTHS if cells.waiting and not cells.tally.failures else ():
+        for depth in _GROUP_DEPTHS if not (cells.is_over or cells.tally.failures) else ():
             groups = cells.groups(depth)
             portion = self._budget.portion(work)
             if exact.binaries(problem, next(iter(groups.values())), portion, most) > most:
@@ -137,8 +142,17 @@ class Portfolio:
                     self._exact_parts += 1
             return self._proof()
         if cells.tally.failures or cells.stuck:
-            return self._try("whole", work, lambda budget: exact.decide(problem, budget, "affine", solver))
+            return self._solve_whole(work)
         return None
+
+    @functools.cached_property
+    def _is_small(self) -> bool:
+        whole = hull(self._problem.system.initial.values())
+        return exact.binaries(self._problem, whole, self._budget, _FEW_BINARIES) <= _FEW_BINARIES
+
+    def _solve_whole(self, work: float) -> Finding | None:
+        problem, solver = self._problem, self._options.solver
+        return self._try("whole", work, lambda budget: exact.decide(problem, budget, "affine", solver))
 
     def _push_horizon(self, work: float) -> None:
         """Prove that nothing goes wrong for a while, so that unknown has something to say."""
@@ -171,7 +185,7 @@ class Portfolio:
                 f"runs were followed for {step:,} steps, but no invariant was found that holds them; "
                 "give the spec a horizon, as in G[0,100]"
             )
-        if cells.stuck or not cells.waiting:
+        if cells.stuck or cells.is_over:
             return (
                 f"even from single points the bounds are too loose by step {max(step, 0)}, and no counterexample "
                 "was found; shorten the horizon, narrow the noise or move the bound a little"

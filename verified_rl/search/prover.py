@@ -45,6 +45,8 @@ class Task(NamedTuple):
     """The work at which an attempt is given up."""
     refutes: bool
     """Whether to set aside the pieces from which every run breaks the spec."""
+    longest_blind: int
+    """The longest spell of swamped atoms that any proof has come through."""
 
 
 class Failure(NamedTuple):
@@ -62,6 +64,7 @@ class Report:
     deep: list[Piece] = field(default_factory=list)
     """Those whose runs were followed to their last step, and were not decided there."""
     tube: Floats | None = None
+    longest_blind: int = 0
     entered: int = 0
     first_entry: int = TUBE_STEPS
     failure: Failure | None = None
@@ -76,7 +79,7 @@ class Report:
 
 class Prover:
     def __init__(self, goal: Goal, should_stop: Callable[[], bool]) -> None:
-        self._goal, self.should_stop = goal, should_stop
+        self.goal, self.should_stop = goal, should_stop
         self._cutter = Cutter(goal.ranges)
         self._efforts = efforts_for(goal.loop, primary_count(*hull(goal.ranges)))
         self._flows: dict[tuple[int, bool], Flow] = {}
@@ -97,6 +100,7 @@ class Prover:
         flow, tube, status = self._attempt(piece, task, report)
         if status == Status.DONE:
             report.settled.append((piece, Verdict.HOLDS))
+            report.longest_blind = max(report.longest_blind, int(flow.job["longest_blind"]))
             report.tube = joined_tubes(report.tube, tube)
             if flow.job["entered"]:
                 report.entered |= int(flow.job["entered"])
@@ -113,7 +117,7 @@ class Prover:
             report.deep += halves if halves and piece.last_step >= 1024 << piece.depth // 2 else [piece]
             return ()
         if status == Status.PAUSED and piece.patience < _MOST_PATIENCE:
-            patience = piece.patience * (1.5 if halves else 4)
+            patience = piece.patience * (1.4 if halves else 4)
             return [each._replace(patience=patience) for each in halves or [piece]]
         if task.refutes and self._attempt(piece, task, report, negated=True)[2] == Status.DONE:
             report.settled.append((piece, Verdict.VIOLATED))
@@ -146,17 +150,23 @@ class Prover:
         tube = flow.begin(
             piece.low, piece.high, primary, step=-1, last_step=piece.last_step, recorded_steps=recorded
         )
-        flow.job["terminated"] = self._goal.loop.terminated
-        flow.job["stops_at_last_step"] = self._goal.horizon is None
-        steps = min(piece.patience * (piece.last_step + 2), (task.limit - report.work) / flow.work_per_step)
-        status = flow.run(steps, self.should_stop)
+        flow.job["terminated"] = self.goal.loop.terminated
+        flow.job["stops_at_last_step"] = self.goal.horizon is None
+        if (
+            piece.depth > 2 and piece.path % 23 and (piece.low < piece.high).any()
+        ):  # the others teach the limit
+            flow.job["most_blind"] = 3 + 1.5 * max(task.longest_blind, report.longest_blind)
+        steps, most = piece.patience * (piece.last_step + 2), (task.limit - report.work) / flow.work_per_step
+        status = flow.run(min(steps, most), self.should_stop)
+        if status == Status.PAUSED and flow.progress > 1 / 8:  # finishing is cheaper than starting again
+            status = flow.run(min(16 * steps, most), self.should_stop)
         report.attempts += 1
         report.steps += int(flow.job["work"])
         report.work += _WORK_PER_ATTEMPT + flow.job["work"] * flow.work_per_step
         return flow, tube, status
 
     def _flow(self, level: int, negated: bool) -> Flow:
-        loop, spec = self._goal.loop, self._goal.spec
+        loop, spec = self.goal.loop, self.goal.spec
         if negated not in self._watchers:
             monitor = monitor_of(spec.negated() if negated else spec)
             self._watchers[negated] = Watcher(monitor, loop.strict, len(loop.step.state))

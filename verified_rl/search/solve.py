@@ -97,7 +97,7 @@ def _by_invariants(
         cells.run(budget, work, options.progress)
         if cells.is_proven:
             return Finding(Verdict.HOLDS, "invariant", invariants=cells.invariants), cells
-        if budget.exhausted or (has_given_up and (cells.stuck or not cells.waiting)):
+        if budget.exhausted or (has_given_up and (cells.stuck or cells.is_over)):
             horizon = max(finding.proven_horizon, cells.proven_horizon)
             return dataclasses.replace(finding, proven_horizon=horizon), cells
         work *= 2
@@ -129,7 +129,7 @@ def _with_cells(result: Result, system: System, cells: CellSearch) -> Result:
     names = system.plant.state_names if len(steps) else ()
     return dataclasses.replace(
         result,
-        cells=cells.tally.map(cells.waiting),
+        cells=cells.tally.map(cells.open),
         tube={name: [(low, high) for low, high in steps[:, :, i].tolist()] for i, name in enumerate(names)},
         statistics={**result.statistics, "cells": cells.attempts, "cell_steps": cells.steps},
     )
@@ -143,9 +143,10 @@ def _check_not_empty(system: System) -> None:
     points = np.array([each.sample(rng, 256) for each in system.initial.values()]).reshape(-1, 256).T
     if (evaluate(system.start, initial=points)["admitted"] == 1).any():
         return
-    cells = CellSearch(Problem.pose(system, parse("false")), Threads(1, np.inf))
+    impossible = Problem.pose(system, parse("false"))
+    cells = CellSearch(impossible, Threads(1, np.inf))
     cells.run(Budget(work=0.2 * WORK_PER_SECOND), np.inf)
-    if cells.is_proven:
+    if cells.is_proven or exact.is_empty(impossible, Budget(work=0.2 * WORK_PER_SECOND)):
         ranges = ", ".join(
             f"{name} in [{each.low:g}, {each.high:g}]" for name, each in system.initial.items()
         )
