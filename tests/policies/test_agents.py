@@ -50,6 +50,8 @@ def test_agents_that_share_a_policy_keep_their_own_memories():
         ({"red": None, "blue": nn.Linear(2, 1)}, "blue: the policy does not fit"),
         (LSTM, r"verified_rl.load\(path\)"),
         (Path(LSTM), r"verified_rl.load\(path\)"),
+        (nn.Linear(3, 1).forward, "the module itself"),
+        (nn.LazyLinear(1), "lazy layer"),
         (3, "give an SB3 model"),
         (nn.Linear, "give an SB3 model"),
     ],

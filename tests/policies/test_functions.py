@@ -32,7 +32,7 @@ def test_a_function_that_writes_into_its_memory():
     assert_encloses(WithMemory(integral_control, [0.3]), box(1), box(1))
 
 
-@pytest.mark.parametrize("first", [0.0, (-1, 1), {1, 2}])
+@pytest.mark.parametrize("first", [0.0, {1, 2}])
 def test_a_memory_of_one_number(first):
     policy = WithMemory(lambda seen, last: (seen[0] - last, seen[0]), first)
     assert_encloses(policy, box(1), box(1))
@@ -78,6 +78,7 @@ GENERATOR = np.random.default_rng(0)
         (WithMemory(lambda seen, memory: (seen, [0.0, 0.0]), [0.0]), "shape"),
         (WithMemory(integral_control, [(1, 0)]), "initial_memory.0.*empty"),
         (WithMemory(integral_control, [np.nan]), "not finite"),
+        (WithMemory(integral_control, (0.0, 1.0)), "two things"),
         (lambda seen: None, "must return numbers"),
         (lambda seen: [1.0, 2.0], "does not fit"),
         (Counting(), "no part of the state"),

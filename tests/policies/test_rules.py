@@ -124,6 +124,10 @@ FORMULAS = {
     "moves": lambda x: torch.stack([x.flip(1), x.roll(1), torch.cat(x.chunk(2, 1)[::-1], 1)], 2)[..., [2, 0]],
     "fills": lambda x: torch.hstack([torch.as_tensor(x), torch.ones_like(x), x.new_zeros(x.size(0), 2)]),
     "tables": lambda x: MATRIX[x.argmax(1)] + functional.one_hot(x.argmax(1), 6),
+    "norms": lambda x: functional.normalize(x) + x.norm(dim=-1, keepdim=True) + torch.norm(x, 1),
+    "padding": lambda x: functional.pad(x, (1, 2), value=0.3) + functional.pad(x, (2, 1), mode="reflect"),
+    "spellings": lambda x: torch.cat([x, x.data], axis=1).sum(axis=1, keepdims=True) * np.float64(0.1),
+    "questions": lambda x: x * len(x) if isinstance(x, torch.Tensor) and x.is_floating_point() else -x,
     "in place": written_in_place,
 }
 

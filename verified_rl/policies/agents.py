@@ -62,9 +62,7 @@ def _agent(policy: Any, plant: Plant, name: str, shared: dict[int, Agent]) -> Ag
     """Libraries are imported as late as can be, since they take seconds."""
     if isinstance(policy, Agent):
         return policy
-    if isinstance(policy, Checkpoint) or _is_a(
-        policy, "stable_baselines3.common.base_class", "BaseAlgorithm"
-    ):
+    if _is_model(policy):
         _check_model(policy, plant)
         policy = policy.policy
     if _is_a(policy, "stable_baselines3.common.policies", "BasePolicy"):
@@ -77,6 +75,11 @@ def _agent(policy: Any, plant: Plant, name: str, shared: dict[int, Agent]) -> Ag
 
     memory = getattr(policy, "initial_memory", None)
     policy = policy.policy if isinstance(policy, WithMemory) else policy
+    owner = getattr(policy, "__self__", None)
+    if _is_a(owner, "torch.nn", "Module") or _is_model(owner):
+        raise VerifiedRLError(
+            f"the policy is the method {policy.__name__}: give the model or the module itself"
+        )
     if _is_a(policy, "torch.nn", "Module"):
         from verified_rl.policies.modules import ModuleAgent
 
@@ -95,6 +98,12 @@ def _is_a(value: Any, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
 
 
+def _is_model(value: Any) -> bool:
+    return isinstance(value, Checkpoint) or _is_a(
+        value, "stable_baselines3.common.base_class", "BaseAlgorithm"
+    )
+
+
 def _check_model(model: Any, plant: Plant) -> None:
     from verified_rl.policies.loading import trained_normalized
     from verified_rl.policies.sb3 import refuse_overrides
@@ -105,7 +114,7 @@ def _check_model(model: Any, plant: Plant) -> None:
         refuse_overrides(model, ["predict"])
         wrapper = model.get_vec_normalize_env()
         expects = trained_normalized(vars(model)) if wrapper is None else wrapper.norm_obs
-    if expects and not getattr(plant, "normalized", False):
+    if expects and not plant.normalized:
         warnings.warn(
             "the policy was trained under VecNormalize but is verified on raw observations: give the "
             "VecNormalize as the environment, or its file as vecnormalize",
@@ -126,7 +135,7 @@ def _with_statistics(agent: Agent, policy: Any, plant: Plant) -> Agent:
     normalization = normalization_of(policy)
     if normalization is None:
         return agent
-    if getattr(plant, "normalized", False):
+    if plant.normalized:
         raise VerifiedRLError(
             "the checkpoint brings its own statistics: give the environment without VecNormalize"
         )

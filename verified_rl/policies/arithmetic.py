@@ -102,7 +102,6 @@ RULES.update(
         "long": lambda x: cast(x, np.int64),
         "int": lambda x: cast(x, np.int32),
         "bool": lambda x: cast(x, np.bool_),
-        "is_floating_point": lambda x: x.dtype.kind == "f",
         "where": lambda condition, a, other: _where(condition, a, other),
         "masked_fill": lambda x, mask, value: cast(_where(mask, value, x), _numpy_dtype_of(x)),
         "outer": lambda a, b: _binary(np.multiply, a.reshape(-1, 1), b),
@@ -162,6 +161,9 @@ def _convert(x: Any, *args: Any, **kwargs: Any) -> Any:
     return x
 
 
+RULES["tensor"] = lambda x, **options: _convert(x, **options).copy()
+
+
 def _filled(value: float, x: Traced, *size: Any, dtype: Any = None, device: Any = None) -> torch.Tensor:
     shape = x.shape if not size else size if isinstance(size[0], int) else size[0]
     return torch.full(shape, value, dtype=dtype or TORCH_DTYPES[x.dtype])
@@ -171,8 +173,8 @@ rule("zeros_like", "new_zeros")(partial(_filled, 0))
 rule("ones_like", "new_ones")(partial(_filled, 1))
 
 
-def _join(function: Any, tensors: Sequence[Any], dim: int = 0, axis: int | None = None) -> Any:
-    return function(promoted(*tensors), dim if axis is None else axis)
+def _join(function: Any, tensors: Sequence[Any], dim: int = 0) -> Any:
+    return function(promoted(*tensors), dim)
 
 
 rule("cat", "concat", "concatenate")(partial(_join, np.concatenate))

@@ -13,7 +13,7 @@ from torch.nn import functional
 from verified_rl.errors import UnsupportedError
 from verified_rl.graph import functions
 from verified_rl.graph.traced import Traced
-from verified_rl.policies.arithmetic import affine, mean
+from verified_rl.policies.arithmetic import affine, mean, total
 from verified_rl.policies.tensor import TORCH_DTYPES, constant, lift, rule
 
 ASSUMPTIONS = {
@@ -91,6 +91,28 @@ def _rms_norm(x: Any, normalized_shape: Sequence[int], weight: Any = None, eps: 
     spread = np.sqrt(squares + (float(np.finfo(x.dtype).eps) if eps is None else eps))
     unit = functions.slack(x / spread, ulps=16)
     return unit if weight is None else unit * constant(weight)
+
+
+@rule("norm")
+def _norm(
+    x: Any, p: Any = 2, dim: Any = None, keepdim: bool = False, out: None = None, dtype: None = None
+) -> Any:
+    if p not in (1, 2, "fro") or out is not None or dtype is not None:
+        raise UnsupportedError("only plain 1-norms and 2-norms can be traced")
+    if p == 1:
+        return total(abs(x), dim, keepdim)
+    return np.sqrt(np.maximum(total(x * x, dim, keepdim), 0.0))
+
+
+@rule("normalize")
+def _normalize(x: Any, p: float = 2, dim: int = 1, eps: float = 1e-12, out: None = None) -> Any:
+    return x / np.maximum(_norm(x, p, dim, True, out), eps)
+
+
+@rule("pad")
+def _pad(x: Traced, pad: Sequence[int], mode: str = "constant", value: float | None = None) -> Any:
+    filler = x.tracer.lift(np.asarray(value or 0, x.dtype)).slots.item() if mode == "constant" else None
+    return x.with_slots(functional.pad(torch.from_numpy(x.slots), pad, mode, filler).numpy())
 
 
 @rule("embedding")

@@ -17,9 +17,8 @@ from verified_rl.loop.ranges import Range
 class WithMemory:
     """A function or a `torch.nn.Module` of the form `(observation, memory) -> (action, memory)`.
 
-    :param initial_memory: An array or a tuple of arrays; or one entry or a list of them, each a number,
-        `(low, high)` or a set of numbers.
-        A proof covers every memory that the entries allow.
+    :param initial_memory: A number, an array, a tuple of arrays, or a list whose entries are each a number,
+        `(low, high)` or a set of numbers. A proof covers every memory that the entries allow.
     """
 
     policy: Any
@@ -37,9 +36,17 @@ class MemoryLayout:
     @classmethod
     def of(cls, given: Any) -> MemoryLayout:
         given = given() if callable(given) else given
-        is_tuple = isinstance(given, tuple) and all(getattr(part, "ndim", 0) for part in given)
+        is_tuple = (
+            isinstance(given, tuple | list) and bool(given) and all(getattr(x, "ndim", 0) for x in given)
+        )
+        if isinstance(given, tuple) and not is_tuple:
+            raise VerifiedRLError(
+                f"initial_memory is {given!r:.60}, which could mean two things: "
+                "write [0.0, 1.0] for two entries, or [(0.0, 1.0)] for one range"
+            )
+        given = tuple(given) if is_tuple else given
         shapes: list[tuple[int, ...]]
-        if isinstance(given, Set) or (isinstance(given, tuple) and not is_tuple):
+        if isinstance(given, Set):
             shapes, entries = [()], [given]
         elif isinstance(given, list):
             shapes, entries = [(len(given),)], list(given)

@@ -29,6 +29,8 @@ class Network:
     def __init__(self, module: nn.Module) -> None:
         if any(isinstance(part, torch.jit.ScriptModule) for part in module.modules()):
             raise UnsupportedError("a TorchScript module cannot be traced: give the module it was made from")
+        if any(nn.parameter.is_lazy(each) for each in module.parameters()):
+            raise VerifiedRLError("the policy has a lazy layer without weights: call it once first")
         if torch.get_float32_matmul_precision() != "highest":
             raise UnsupportedError(
                 "torch is set to multiply in less than float32: "
@@ -75,7 +77,7 @@ class _Watch(TorchFunctionMode):
             self._assumptions.append(layers.ASSUMPTIONS[name])
         if types and TracedTensor in types and torch.is_autocast_enabled("cpu"):
             raise UnsupportedError("autocast cannot be traced; run the policy in float32")
-        if name in ("as_tensor", "__getitem__", "__setitem__") and TracedTensor in map(type, args):
+        if name in ("tensor", "as_tensor") and TracedTensor in map(type, args):
             return dispatch(name, *args, **(kwargs or {}))
         return function(*args, **(kwargs or {}))
 

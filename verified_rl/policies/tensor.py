@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,25 +23,10 @@ NUMPY_DTYPES: dict[torch.dtype, np.dtype[Any]] = {
 TORCH_DTYPES = {dtype: name for name, dtype in NUMPY_DTYPES.items()}
 
 # These only move entries, so torch itself can do them, on a tensor of slot numbers. Views stay views.
-_MOVES = frozenset(
-    [
-        "__getitem__",
-        "broadcast_to",
-        "chunk",
-        "clone",
-        "contiguous",
-        "cpu",
-        "detach",
-        "expand",
-        "expand_as",
-        "flatten",
-        "flip",
-        "index_select",
-        "moveaxis",
-        "movedim",
-        "narrow",
-        "permute",
-        "ravel",
+_MOVES = {
+    *("__getitem__", "broadcast_to", "chunk", "clone", "contiguous", "cpu", "detach", "expand", "expand_as"),
+    *("flatten", "flip", "gather", "index_select", "moveaxis", "movedim", "narrow", "permute", "ravel"),
+    *(
         "repeat",
         "repeat_interleave",
         "reshape",
@@ -52,18 +36,15 @@ _MOVES = frozenset(
         "split",
         "squeeze",
         "swapaxes",
-        "t",
-        "tensor_split",
-        "tile",
-        "transpose",
-        "unbind",
-        "unflatten",
-        "unsqueeze",
-        "view",
-        "view_as",
-    ]
-)
-_QUESTIONS = frozenset({"dim", "ndimension", "nelement", "numel", "size"})
+    ),
+    *("t", "tensor_split", "tile", "transpose", "unbind", "unflatten", "unsqueeze", "view", "view_as"),
+    *("T", "mT", "data"),
+}
+_QUESTIONS = {
+    *("shape", "ndim", "dtype", "device", "layout", "requires_grad", "is_cuda", "is_nested"),
+    *("__len__", "dim", "ndimension", "nelement", "numel", "size", "is_floating_point"),
+}
+_NUMPY_SPELLINGS = {"axis": "dim", "keepdims": "keepdim"}
 
 
 def rule(*names: str) -> Callable[[Rule], Rule]:
@@ -74,66 +55,52 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
     return register
 
 
-class TracedTensor:
-    """Not a subclass of `Tensor`: what has no rule must fail, never read slot numbers as values."""
+class TracedTensor(torch.Tensor):
+    """A tensor without storage, so what has no rule fails, and never reads slot numbers as values."""
 
-    device = torch.device("cpu")
-    requires_grad = is_cuda = is_nested = False
-    __array_ufunc__ = None
+    array: Traced
 
-    def __init__(self, array: Traced) -> None:
-        self.array = array
+    def __new__(cls, array: Traced) -> TracedTensor:
+        tensor = torch.Tensor._make_wrapper_subclass(cls, array.shape, dtype=TORCH_DTYPES[array.dtype])
+        tensor.array = array
+        return tensor
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return dispatch(function.__name__, *args, **(kwargs or {}))
+        name = function.__self__.__name__ if function.__name__ == "__get__" else function.__name__
+        if name in _QUESTIONS:
+            with torch._C.DisableTorchFunctionSubclass():
+                return function(*args, **(kwargs or {}))
+        return dispatch(name, *args, **(kwargs or {}))
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not hasattr(torch.Tensor, name):
-            raise AttributeError(f"'Tensor' object has no attribute {name!r}")
-        return partial(dispatch, name, self)
+    @classmethod
+    def __torch_dispatch__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        raise UnsupportedError(f"torch's {function} cannot be traced")
+
+    def __repr__(self, **options: Any) -> str:
+        return repr(self.array)
 
     def __bool__(self) -> bool:
         raise UnsupportedError("`if` on a tensor cannot be traced; use torch.where")
 
-    def __float__(self) -> float:
-        raise UnsupportedError("a tensor cannot become a plain number in a trace; keep it a tensor")
+    def __float__(self) -> Any:
+        raise UnsupportedError(
+            "float() and int() of a tensor cannot be traced; use .item(), or keep it a tensor"
+        )
 
-    def __len__(self) -> int:
-        return len(self.array)
-
-    def __iter__(self) -> Iterator[TracedTensor]:
-        return map(TracedTensor, self.array)
+    __int__ = __index__ = __float__
 
     def __setitem__(self, index: Any, value: Any) -> None:
         given = lift(self.array.tracer, value).astype(self.array.dtype)
+        if any(isinstance(each, TracedTensor) for each in (index if isinstance(index, tuple) else [index])):
+            raise UnsupportedError("assigning at a computed index cannot be traced; use torch.where")
         torch.from_numpy(self.array.slots)[index] = torch.from_numpy(given.slots)
 
-    def numpy(self) -> Traced:
+    def numpy(self, *, force: bool = False) -> Any:
         return self.array
 
     def item(self) -> Any:
         return self.array.item()
-
-    @property
-    def shape(self) -> torch.Size:
-        return torch.Size(self.array.shape)
-
-    @property
-    def ndim(self) -> int:
-        return self.array.ndim
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return TORCH_DTYPES[self.array.dtype]
-
-    @property
-    def data(self) -> TracedTensor:
-        return self
-
-    @property
-    def T(self) -> TracedTensor:
-        return TracedTensor(self.array.T)
 
 
 def _operator(name: str) -> Rule:
@@ -152,7 +119,8 @@ def dispatch(name: str, /, *args: Any, **kwargs: Any) -> Any:
     """Trace the torch function or method of this name."""
     if "input" in kwargs:
         args = (kwargs.pop("input"), *args)
-    if name in _MOVES or name in _QUESTIONS:
+    kwargs = {_NUMPY_SPELLINGS.get(key, key): each for key, each in kwargs.items()}
+    if name in _MOVES:
         return _move(name, *args, **kwargs)
     in_place = kwargs.pop("inplace", False)
     plain = name.strip("_")
@@ -202,15 +170,14 @@ def _move(name: str, source: Any, *args: Any, **kwargs: Any) -> Any:
         if not isinstance(source, TracedTensor):
             return getattr(source, name)(*args)
     indices = args[0] if name == "__getitem__" and isinstance(args[0], tuple) else args
-    if any(isinstance(each, TracedTensor) for each in indices):
+    if any(isinstance(each, TracedTensor) for each in (*indices, *kwargs.values())):
         if name != "__getitem__" or len(indices) > 1:
             raise UnsupportedError("a computed index can only pick along the first axis")
         return TracedTensor(RULES["embedding"](indices[0].array, _unwrapped(source)))
     if any(isinstance(each, torch.dtype) for each in args):
         raise UnsupportedError("a tensor's bits cannot be read as another dtype")
-    moved = getattr(torch.from_numpy(source.array.slots), name)(*args, **kwargs)
-    if name in _QUESTIONS:
-        return moved
+    moved = getattr(torch.from_numpy(source.array.slots), name)
+    moved = moved(*args, **kwargs) if callable(moved) else moved
     if isinstance(moved, torch.Tensor):
         return TracedTensor(source.array.with_slots(moved.numpy()))
     return tuple(TracedTensor(source.array.with_slots(part.numpy())) for part in moved)
