@@ -24,7 +24,7 @@ from verified_rl.tracing.draws import Draw
 from verified_rl.tracing.episode import Episode, Outcome, Place, UntraceableReset
 from verified_rl.tracing.merging import defined, merged, only_where
 from verified_rl.tracing.paths import Tree, outcomes
-from verified_rl.tracing.shadows import attributes_of
+from verified_rl.tracing.shadows import attributes_of, stored
 from verified_rl.tracing.spaces import whole_values
 from verified_rl.tracing.terms import Formula, Sample, formulas
 from verified_rl.tracing.trees import fingerprint, is_number, walk
@@ -51,9 +51,10 @@ class EnvTrace:
         self._fixed: dict[int, Range] = {}
         env = owners[-1]
         usual = classic_control.state_names(env)
-        ranged = [
-            name for name in named if name not in (state or usual) and is_number(getattr(env, name, None))
-        ]
+        ranged = [name for name in named if name not in (state or usual) and is_number(stored(env, name))]
+        for name in ranged:
+            if type(stored(env, name)) is int:  # `mass = 1` does not mean that a mass is whole
+                setattr(env, name, float(stored(env, name)))
         derived = {
             name: each
             for name, each in classic_control.derived_constants(env).items()
@@ -224,6 +225,8 @@ class EnvTrace:
     ) -> None:
         """Counters and sums of rewards, on which neither the state nor the observation depends."""
         needed = {*kept, *(name for _, reads, _ in self.observation for name in reads.values())}
+        if needed.isdisjoint(visible):
+            needed.update(visible)
         while True:
             roots = [self.terminated, *(self.following[name] for name in needed)]
             self.live = ancestry(self.tracer, roots)
@@ -233,7 +236,8 @@ class EnvTrace:
             needed |= more
         used = inputs_of(self.tracer, [self._first[name] for name in needed])
         for name in ranged:
-            if name in self._first and name not in needed and self._first[name] not in used:
+            constant = name in self._first and self.following[name] == self.variables[name]
+            if constant and name not in needed and self._first[name] not in used:
                 raise VerifiedRLError(
                     f"initial names {name!r}, which has no effect on the state: leave it out"
                 )

@@ -22,9 +22,9 @@ from verified_rl.tracing.trees import is_number, walk
 class ModelledPlant(Layer):
     """The model is checked against the environment where its names are attributes, or fill `env.state`."""
 
-    def __init__(self, env: Any, dynamics: Dynamics) -> None:
+    def __init__(self, env: Any, dynamics: Dynamics, interface: Interface | None = None) -> None:
         super().__init__(DynamicsPlant(dynamics))
-        interface, (env,) = Interface(), copies_of([env])
+        interface, (env,) = interface or Interface(), copies_of([env])
         self.observation_spaces, self.action_spaces = interface.spaces(env)
         self.tolerance = 1e-5  # the model need not mirror the environment's float32 casts
         with private_randomness():

@@ -11,6 +11,7 @@ from verified_rl.envs.interface import Interface, assembled, refilled
 from verified_rl.envs.real_env import Handles, RealEnvironment
 
 from verified_rl.errors import UnsupportedError, VerifiedRLError
+from verified_rl.graph.ir import Op
 from verified_rl.graph.numpy_rules import loosened
 from verified_rl.graph.splice import splice
 from verified_rl.graph.traced import SINGLE_ROUNDING, Traced
@@ -44,7 +45,8 @@ class TracedPlant(Plant):
             advice = (
                 "" if "Verifiable(" in str(error) else "; or write a model, Verifiable(env, dynamics=...)"
             )
-            raise UnsupportedError(f"{type(owners[-1]).__name__}: {error}{advice}") from error.__cause__
+            name = " around ".join(type(owner).__name__ for owner in owners)
+            raise UnsupportedError(f"{name}: {error}{advice}") from error.__cause__
         self.state_names = tuple(trace.visible)
         self.hidden_names = tuple(name for name in trace.variables if name not in trace.visible)
         self.initial, self.noise = trace.starts.own, {name: each for name, (_, each) in trace.noise.items()}
@@ -76,9 +78,8 @@ class TracedPlant(Plant):
         for slot, reads, any_precision in trace.observation:
             given = {source: state[name].slots.item() for source, name in reads.items()}
             slots += splice(trace.tracer, [slot], target, given, any_precision=any_precision)
-        return assembled(
-            self.observation_spaces, refilled(trace.observation_forms, target.values(np.array(slots)))
-        )
+        arrays = refilled(trace.observation_forms, target.values(np.array(slots)))
+        return assembled(self.observation_spaces, map(_rounded, arrays))
 
     def step(self, state: Values, actions: Mapping[str, Any], noise: Values) -> tuple[Mapping[str, Any], Any]:
         trace, target = self._trace, state[self.state_names[0]].tracer
@@ -94,6 +95,14 @@ class TracedPlant(Plant):
 
     def real(self) -> RealPlant:
         return RealEnvironment(self.handles, self._trace.forces_noise)
+
+
+def _rounded(array: Traced) -> Traced:
+    """A formula may leave out a cast that changes nothing on any path, but that does at a start the user chose."""
+    nodes = [array.tracer.producers[slot] for slot in array.slots.flat]
+    if array.dtype != np.float32 or all(node.single or node.op == Op.ROUND32 for node in nodes):
+        return array
+    return array.astype(np.float64).astype(np.float32)
 
 
 def _fitted(action: Traced, space: Any) -> Traced:

@@ -70,11 +70,7 @@ def name_entries(
     ]
     derived = (base, "state") not in read
     if not names:
-        visible = {
-            label: entry
-            for label, entry in entries.items()
-            if entry.place.key in read or entry in in_state and not derived
-        }
+        visible = dict(sorted(entries.items(), key=lambda item: item[1].place.key not in read))
     elif all(attributes) and (
         derived
         or len(names) != len(in_state)

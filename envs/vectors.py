@@ -14,7 +14,6 @@ from verified_rl.envs.pettingzoo import is_multi_agent, plant_of_agents
 from verified_rl.envs.wrappers import Stack, layers_of, significant
 
 from verified_rl.errors import UnsupportedError, VerifiedRLError
-from verified_rl.loop.disturbances import disturbed
 from verified_rl.loop.layers import Layer, Normalized
 from verified_rl.loop.normalization import Normalization
 from verified_rl.loop.parts import Plant
@@ -38,7 +37,9 @@ def plant_of_environment(
         vectors.append(env)
         env = env.venv
     if is_multi_agent(env):
-        plant = disturbed(plant_of_agents(env), observation_noise, action_noise)
+        plant = plant_of_agents(env, observation_noise, action_noise, named)
+        if hasattr(env, "num_envs"):
+            plant = _Buffered(plant)
     else:
         stack, others = _stacks(env)
         core, outside = stack.core(named)

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, SupportsFloat
+from typing import Any, SupportsFloat
 
 import gymnasium
 from verified_rl.envs.pettingzoo import is_multi_agent, verifiable_agents
-from verified_rl.envs.wrappers import Settings, Stack, layers_of, significant
+from verified_rl.envs.settings import Settings, Verifying
+from verified_rl.envs.variables import Entry
+from verified_rl.envs.wrappers import Stack, layers_of, significant
 
 from verified_rl.errors import UnsupportedError, VerifiedRLError
 from verified_rl.loop.dynamics import Dynamics
 from verified_rl.loop.parts import SOLE_AGENT
-from verified_rl.loop.ranges import parse_ranges
-
-if TYPE_CHECKING:
-    from verified_rl.milp.abstraction import Abstraction
 
 
-class Verifiable(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
+class Verifiable(Verifying, gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
     """Says what to verify of an environment. It changes no observation, reward or random draw.
 
     A PettingZoo environment gives a wrapper of its own kind.
@@ -58,50 +55,36 @@ class Verifiable(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCo
         gaussian_bound: float | None = None,
         precision: float | None = None,
     ) -> None:
-        _check(env, initial, state, dynamics, gaussian_bound)
+        if not isinstance(env, gymnasium.Env):
+            vector = hasattr(env, "num_envs")
+            mend = "wrap each environment, then make the vector" if vector else "give one as from gym.make"
+            raise VerifiedRLError(f"Verifiable cannot wrap {env!r:.60}: {mend}")
         noise = {"observation_noise": observation_noise, "action_noise": action_noise}
         options = {"state": state, "dynamics": dynamics, "gaussian_bound": gaussian_bound, **noise}
+        self.settings = Settings(initial, precision=precision, **options)
         gymnasium.utils.RecordConstructorArgs.__init__(
             self, initial=initial, specs=specs, precision=precision, **options
         )
         gymnasium.Wrapper.__init__(self, env)
-        self.settings = Settings(parse_ranges(initial or {}), **options)
-        self.precision = precision
         stack = Stack.of(self)
-        self._core, outside = stack.core()
-        stack.around(self._core, outside, None, None)  # bad noise is refused now, not an hour into training
-        self._owners = significant(layers_of(self))[outside:]
-        self.state_names = tuple(self._core.state_names)
-        self._check_initial()
-        self.specs = _by_name(specs)
-        self._monitor = None
-        if self.specs:
-            from verified_rl.envs.monitoring import EpisodeMonitor
-
-            self._monitor = EpisodeMonitor(self.specs, self._core, self._owners, self.action_space)
-
-    @property
-    def precision(self) -> float | None:
-        return self.settings.precision
-
-    @precision.setter
-    def precision(self, gap: float | None) -> None:
-        if gap is not None:
-            from verified_rl.milp.pieces import check_precision
-
-            check_precision(gap)
-        self.settings.precision = gap
+        core, outside = stack.core()
+        stack.around(core, outside, None, None)  # bad noise is refused now, not an hour into training
+        self._configure(core, significant(layers_of(self))[outside:], specs, {SOLE_AGENT: self.action_space})
+        self._displaced: dict[Entry, float] = {}
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        while self._displaced:  # a constant that `starting_at` changed is no business of the next episode
+            entry, number = self._displaced.popitem()
+            entry.write(self._owners, number)
         observation, info = self.env.reset(seed=seed, options=options)
         return observation, info if self._monitor is None else {**info, "specs": self._monitor.reset()}
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         if self._monitor is not None:
-            info = {**info, "specs": self._monitor.step(action, terminated)}
+            info = {**info, "specs": self._monitor.step({SOLE_AGENT: action}, terminated)}
         return observation, reward, terminated, truncated, info
 
     @contextmanager
@@ -110,64 +93,20 @@ class Verifiable(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCo
         handles, outermost = getattr(self._core, "handles", None), self._owners[0]
         if handles is None:
             raise UnsupportedError(f"{type(self.unwrapped).__name__} cannot be started at a chosen state")
-        usual, own = outermost.reset, dict(vars(outermost))
+        usual, own = outermost.reset, vars(outermost).get("reset")
 
-        def reset(**options: Any) -> tuple[Any, dict[str, Any]]:
-            _, info = usual(**options)
-            return handles.place(self._owners, initial, {})[SOLE_AGENT], info
+        def reset(*, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+            _, info = usual(seed=seed, options=options)
+            drawn = handles.read(self._owners)
+            own_ranges = {name: drawn[name] for name in self._core.initial if name in drawn}
+            observations = handles.place(self._owners, {**own_ranges, **initial}, {})
+            self._displaced = {entry: drawn[name] for name, entry in handles.entries.items()}
+            return observations[SOLE_AGENT], info
 
         outermost.reset = reset
         try:
             yield
         finally:
             del outermost.reset
-            vars(outermost).update({"reset": own["reset"]} if "reset" in own else {})
-
-    def abstraction(self, policy: Any = None, *, steps: int = 1, initial: Any = None) -> Abstraction:
-        """The piecewise-linear enclosures that the MILP would use over the first `steps` steps."""
-        from verified_rl.api import prepare
-        from verified_rl.milp.abstraction import Abstraction
-
-        return Abstraction(prepare(policy, self, initial=initial), steps)
-
-    def _check_initial(self) -> None:
-        core = self._core
-        known = [*core.state_names, *core.hidden_names, *core.initial]
-        for name in self.settings.initial:
-            if name not in known and "memory[" not in name and not name.startswith("reset_draw["):
-                raise VerifiedRLError(
-                    f"initial names {name!r}, which is unknown; use {', '.join(dict.fromkeys(known))}, or a constant of the environment"
-                )
-
-
-def _by_name(specs: Any) -> dict[str, str]:
-    if isinstance(specs, Mapping):
-        return dict(specs)
-    return {str(spec): spec for spec in ([specs] if isinstance(specs, str) else specs or ())}
-
-
-def _check(env: Any, initial: Any, state: Any, dynamics: Any, gaussian_bound: Any) -> None:
-    if not isinstance(env, gymnasium.Env):
-        vector = hasattr(env, "num_envs")
-        mend = (
-            "wrap each environment, then make the vector"
-            if vector
-            else "give an environment, as from gym.make"
-        )
-        raise VerifiedRLError(f"Verifiable cannot wrap {env!r:.60}: {mend}")
-    if initial is not None and not isinstance(initial, Mapping):
-        raise VerifiedRLError(
-            f"initial is {initial!r:.60}: give a dict such as {{'x': (0, 1)}}; formulas go to verify"
-        )
-    if state is not None:
-        names = isinstance(state, list | tuple) and all(isinstance(name, str) for name in state)
-        if not names or len(set(state)) < max(len(state), 1) or {"terminated", "action", "pi"} & set(state):
-            raise VerifiedRLError(
-                f"state is {state!r:.60}: give a list of distinct names, other than terminated, action and pi"
-            )
-    if dynamics is not None and not isinstance(dynamics, Dynamics):
-        raise VerifiedRLError(f"dynamics is {dynamics!r:.60}: give an instance of a subclass of Dynamics")
-    if gaussian_bound is not None and not (
-        isinstance(gaussian_bound, int | float) and 0 < gaussian_bound < math.inf
-    ):
-        raise VerifiedRLError(f"gaussian_bound is {gaussian_bound!r:.60}: give a positive number, such as 3")
+            if own is not None:
+                outermost.reset = own

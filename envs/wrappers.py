@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium
@@ -13,6 +13,7 @@ from verified_rl.envs.copying import copies_of
 from verified_rl.envs.frames import Stacked
 from verified_rl.envs.interface import arrays_in, assembled
 from verified_rl.envs.modelled import ModelledPlant
+from verified_rl.envs.settings import Settings, Verifying
 from verified_rl.envs.traced_env import TracedPlant
 
 from verified_rl import tracing
@@ -23,7 +24,6 @@ from verified_rl.loop.disturbances import disturbed
 from verified_rl.loop.dynamics import Dynamics
 from verified_rl.loop.layers import Act, Configured, Layer, RealLayer
 from verified_rl.loop.parts import SOLE_AGENT, Plant, RealPlant
-from verified_rl.loop.ranges import Range
 
 _BYSTANDERS = {
     "gymnasium.core": "Wrapper",
@@ -43,19 +43,6 @@ _SIMULATORS = {
     "gymnasium.envs.box2d": "Box2D",
 }
 _LARGEST_OBSERVATION = 4096
-
-
-@dataclass
-class Settings:
-    """What `Verifiable` was told."""
-
-    initial: Mapping[str, Range] = field(default_factory=dict)
-    state: Sequence[str] | None = None
-    dynamics: Dynamics | None = None
-    observation_noise: Any = None
-    action_noise: Any = None
-    gaussian_bound: float | None = None
-    precision: float | None = None
 
 
 @dataclass
@@ -161,13 +148,7 @@ def _only(layer: Any, classes: Mapping[str, str]) -> bool:
 
 
 def _settings_of(layers: Sequence[Any]) -> Settings:
-    from verified_rl.envs.verifiable import Verifiable
-
-    given = [vars(each.settings) for each in reversed(layers) if isinstance(each, Verifiable)]
-    merged = {name: value for each in given for name, value in each.items() if value is not None}
-    return Settings(
-        **{**merged, "initial": {name: value for each in given for name, value in each["initial"].items()}}
-    )
+    return Settings.merged([each.settings for each in layers if isinstance(each, Verifying)])
 
 
 def _refuse_out_of_reach(layers: Sequence[Any]) -> None:

@@ -16,7 +16,7 @@ from verified_rl.graph.tracer import Tracer
 from verified_rl.tracing.draws import Draw, Source
 from verified_rl.tracing.merging import Unmergeable, defined, merged
 from verified_rl.tracing.paths import Explorer, Tree, current_place, outcomes
-from verified_rl.tracing.shadows import Log, attributes_of
+from verified_rl.tracing.shadows import Log, attributes_of, stored
 from verified_rl.tracing.trees import Path, at, children, fingerprint, is_number, replaced, walk
 from verified_rl.tracing.world import Key, World
 
@@ -164,8 +164,18 @@ class Episode:
             read = {key for each in leaves for key in each.reads} | {place.key for place in self.variables}
             changes = [(each, key) for each in leaves if each.goes_on for key in each.values if key in read]
             if not sum(self._learn(key, each.values[key], each.changed[key]) for each, key in changes):
+                for each in leaves:
+                    self._add_unread(each, read)
                 return
         raise UnsupportedError("the attributes that step changes never settle on one form")
+
+    def _add_unread(self, outcome: Outcome, read: Collection[Key]) -> None:
+        """What `reset` and `step` both write is state too, since the observation may be made from it."""
+        for place, first in self.first.items():
+            if place.key in outcome.values and place.key not in read:
+                value = self._number(at(outcome.values[place.key], place.path))
+                if value is not None and value.shape == first.shape:
+                    self._widen(place, first.shape, first.kinds | value.kinds)
 
     def _learn(self, key: Key, after: Any, changed: list[Path]) -> bool:
         """Make variables of what step changes in one attribute. Tells whether that is news."""
@@ -268,7 +278,7 @@ class Episode:
             observations, terminated = method(world.owners[0])
             changed, overwritten = {}, set()
             for key, after in world.changes().items():
-                source = given[key] if key in given else getattr(self._owners[key[0]], key[1], None)
+                source = given[key] if key in given else stored(self._owners[key[0]], key[1])
                 before = world.first_reads.get(key) or fingerprint(world.translate(source))
                 changed[key] = [path for path, mark in before.items() if after.get(path) != mark]
                 if key in world.first_reads and fingerprint(world.translate(source)) != before:
@@ -302,7 +312,7 @@ class Episode:
         )
 
     def _value(self, key: Key) -> Any:
-        return self._after[key] if key in self._after else getattr(self._owners[key[0]], key[1], None)
+        return self._after[key] if key in self._after else stored(self._owners[key[0]], key[1])
 
     def _numbers(self, value: Any) -> Iterator[tuple[Path, Traced]]:
         return ((path, self.tracer.lift(part)) for path, part in walk(value) if is_number(part))

@@ -20,6 +20,14 @@ def attributes_of(instance: Any) -> dict[str, Any]:
     return {**getattr(instance, "__dict__", {}), **in_slots}
 
 
+def stored(instance: Any, name: str) -> Any:
+    """An attribute of the instance or its class, but no property; None if there is none."""
+    computed = isinstance(getattr(type(instance), name, None), property | cached_property)
+    return (
+        None if computed and name not in getattr(instance, "__dict__", ()) else getattr(instance, name, None)
+    )
+
+
 class Body:
     """What a `Shadow` is made of. An environment's attributes are watched one by one, as they are used."""
 

@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from verified_rl.graph.traced import Traced
 from verified_rl.graph.tracer import Tracer
+from verified_rl.tracing.substitutes import cast_to
 
 if TYPE_CHECKING:
     from verified_rl.tracing.world import World
@@ -31,6 +32,19 @@ def bounds_of(space: Any) -> tuple[Any, Any]:
     return tuple(np.reshape([entry[end] for entry in entries], space.shape) for end in (0, -1))
 
 
+class _Dtype:
+    """A dtype whose `type` takes traced values."""
+
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        self.dtype, self.type = dtype, cast_to(dtype.type)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.dtype, name)
+
+    def __eq__(self, other: object) -> bool:
+        return bool(self.dtype == other)
+
+
 class SpaceShadow:
     __slots__ = ("_world", "space")
 
@@ -43,6 +57,10 @@ class SpaceShadow:
 
     def __getattr__(self, name: str) -> Any:
         return self._world.outer(f"the space's {name}", getattr(self.space, name))
+
+    @property
+    def dtype(self) -> _Dtype:
+        return _Dtype(self.space.dtype)
 
     def __getitem__(self, key: Any) -> Any:
         return self._world.translate(self.space[key])
