@@ -1,3 +1,4 @@
+import math
 from pathlib import Path
 
 import gymnasium as gym
@@ -45,6 +46,29 @@ def test_what_is_undefined_is_no_violation():
     assert confirmed(pose(toy(lambda s, w: np.sqrt(s.x - 1), 0), "X x <= 1"), [0]) is None
 
 
+def test_a_run_on_which_the_users_code_raises_is_no_violation():
+    assert confirmed(pose(toy(lambda s, w: math.sqrt(s.x) - 1, 1e6), "G[0,50] x >= -5"), [1e6]) is None
+
+
+def on_the_model_alone(problem):
+    problem.system.plant.real = lambda: None
+    return problem
+
+
+def test_on_the_model_alone_what_rounding_could_change_does_not_count():
+    wave, bound = toy(lambda s, w: np.sin(s.x), 1), math.sin(1)
+    assert confirmed(pose(wave, f"X x < {bound}"), [1])
+    assert confirmed(on_the_model_alone(pose(wave, f"X x < {bound}")), [1]) is None
+    assert not confirmed(on_the_model_alone(pose(wave, f"X x < {bound - 1e-9}")), [1]).replayed
+
+
+def test_on_the_model_alone_only_a_repeat_without_rounding_counts():
+    assert confirmed(on_the_model_alone(pose(toy(lambda s, w: -s.x, 0.3), "F x > 1")), [0.3]).loop == 0
+    repelled = toy(lambda s, w: 1 + 3 * (s.x - np.cos(s.x - 1)), 1)
+    assert confirmed(pose(repelled, "F x > 2"), [1]).loop == 0
+    assert confirmed(on_the_model_alone(pose(repelled, "F x > 2")), [1]) is None
+
+
 def test_periodic_noise_makes_a_loop():
     walk = toy(lambda s, w: s.x + w.w, 0, (-1, 1))
     run = confirmed(pose(walk, "F G x <= 1.5"), [0], [1, 1, -1], loop=1)
@@ -81,6 +105,14 @@ def test_a_terminated_episode_stands_still_for_ever():
     endings = [env.step(action)[2] for action in run.actions[: run.loop]]
     assert endings == [False] * (run.loop - 1) + [True]
     assert run.replayed and [*run.states[-1].values()] == list(env.state)
+
+
+def test_a_policy_that_lets_the_pendulum_hang_is_refuted_with_its_trap():
+    problem = pose(gym.make("Pendulum-v1"), "F cos(theta) >= 0.95", lambda observation: -observation[2:])
+    run = Falsifier(problem).run(Budget(work=1e5))
+    low, high = run.trap.box["theta"]
+    assert run.replayed and low <= run.states[-1]["theta"] <= high
+    assert np.cos([low, high]).max() < -0.9 and high - low < 1
 
 
 @pytest.fixture(scope="module")

@@ -83,7 +83,12 @@ def model_steps(system: System, course: Course) -> Iterator[Step]:
 
 
 def real_steps(system: System, real: RealPlant, course: Course) -> Iterator[Step]:
-    """The steps of the real environment under the real policies, without end."""
+    """The steps of the real environment under the real policies. They end where the arithmetic fails."""
+    with contextlib.suppress(ArithmeticError, ValueError, IndexError):  # the model has a NaN there
+        yield from _real_steps(system, real, course)
+
+
+def _real_steps(system: System, real: RealPlant, course: Course) -> Iterator[Step]:
     plant, agents = system.plant, system.agents
     plant_names = (*plant.state_names, *plant.hidden_names)
     ends = system.memory_start + np.cumsum([0, *(len(agent.initial_memory) for agent in agents.values())])

@@ -216,7 +216,7 @@ class Falsifier:
         start = evaluate(self._problem.system.start, initial=np.array([each.initial for each in trials]))
         recorded = yield from self._simulate(start["state"], np.array([each.noise for each in trials]))
         loop = self._steps - max(1, self._steps // _FIRST_STEPS * COMMON_PERIOD)
-        margins, due, broken = self._scorer.score(recorded, loop)
+        margins, due, broken, at_rest = self._scorer.score(recorded, loop)
         trial_work = _WORK_OF_A_TRIAL + self._steps * self._scorer.width / 1000
         self._budget.spend(_WORK_OF_A_BATCH + trial_work * len(trials))
         admitted = start["admitted"][:, 0] == 1
@@ -226,6 +226,8 @@ class Falsifier:
         if not suspects.any():  # the others may break the spec later on, if their noise goes on as it has
             self._needs_longer_runs |= self._problem.spec.horizon is not None and bool((margins < 0).any())
             suspects = np.array([each.period > 0 or not self._is_endless for each in trials])
+            if (resting := suspects & at_rest & (margins < 0).any(axis=1)).any():
+                suspects = resting  # the likeliest to repeat, or to be in a trap
         yield self._replay_best(trials, np.where(suspects[:, None], margins, np.inf), due)
         return margins
 

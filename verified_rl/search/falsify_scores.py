@@ -13,6 +13,7 @@ from verified_rl.logic.robustness import Robustness
 from verified_rl.search.problem import Problem
 
 _MOST_GUIDES = 16
+_AT_REST = 1e-4
 
 
 class Scores(NamedTuple):
@@ -22,6 +23,8 @@ class Scores(NamedTuple):
     """The last step that bears on each aim."""
     broken: Bools
     """The runs that have broken the spec within their steps."""
+    at_rest: Bools
+    """The runs whose atoms have all but stopped changing."""
 
 
 class Scorer:
@@ -50,4 +53,5 @@ class Scorer:
             broken &= Robustness(atoms, strict).of(spec.formula) < 0
         extremes = np.concatenate([np.fmax.reduce(guides, axis=1), -np.fmin.reduce(guides, axis=1)], axis=1)
         room = np.fmin(np.arctan2(1, extremes) / 10, np.inf)  # positive, and below that of `terminated`
-        return Scores(np.hstack([margins, room]), due.tolist() + [steps - 1] * room.shape[1], broken)
+        at_rest = (np.ptp(atoms[:, -16:], axis=1) < _AT_REST).all(axis=1)
+        return Scores(np.hstack([margins, room]), due.tolist() + [steps - 1] * room.shape[1], broken, at_rest)

@@ -69,7 +69,8 @@ class _Replay:
     def confirm(self, length: int, *, trusts_model: bool) -> Counterexample | None:
         """The model is far quicker than the real loop, so it goes first and says what to look for."""
         horizon, model = self._problem.spec.horizon, self._model()
-        limit = 2 * length + _TIME_TO_SETTLE * self._is_endless if horizon is None else horizon + 1
+        limit = length + min(length, _TIME_TO_SETTLE) + _TIME_TO_SETTLE * self._is_endless
+        limit = limit if horizon is None else horizon + 1
         failing = self._until_failure(model, min(32, limit), limit)
         if failing is not None:
             return self._finite(failing + 1, min(limit, max(length, 2 * failing + 16)))

@@ -45,7 +45,9 @@ class Record:
         """Go on to so many steps, or `to_repeat`. A small portion of work must not cut it short."""
         length = int(min(length, self.course.end))
         while len(self) < length and budget.seconds_left > 0 and not (to_repeat and self.loop is not None):
-            step = self._take()
+            if (step := next(self._steps, None)) is None:
+                return
+            self._add(step)
             budget.spend(self._work)
             if to_repeat:
                 self._note(step.state)
@@ -87,18 +89,17 @@ class Record:
             named(system.initial, self.course.initial), states, actions, noise, replayed, loop, trap
         )
 
-    def _take(self) -> Step:
-        step = next(self._steps)
+    def _add(self, step: Step) -> None:
         self.state = step.state
         self.signals.append(step.signals)
         self.noise.append(step.noise)
-        return step
 
     def _note(self, state: Floats) -> None:
         now = len(self) - 1
         has_ended = state[self.problem.system.memory_start - 1] == 1
         if (has_ended or now >= self.course.loop) and not np.isnan(state).any():
-            key = -1 if has_ended else self.course.row(now), hashlib.blake2b(state.tobytes()).digest()
+            digest = hashlib.blake2b(state.tobytes(), digest_size=16).digest()
+            key = -1 if has_ended else self.course.row(now), digest
             if (earlier := self._seen.setdefault(key, now)) < now:
                 self.loop = earlier
 
@@ -127,8 +128,8 @@ class GuardedRecord(Record):
         is_exact = self.loop is not None and self._last_rounded < self.loop
         return is_exact and super().fails_on_loop()
 
-    def _take(self) -> Step:
-        step = super()._take()
+    def _add(self, step: Step) -> None:
+        super()._add(step)
         point, noise = (step.state, step.state), (step.noise, step.noise)
         bounds = enclose(self.problem.step, state=point, noise=noise)
         margins = bounds["margins"]
@@ -137,7 +138,6 @@ class GuardedRecord(Record):
             margins = enclose(self.problem.step, state=self._reached, noise=noise)["margins"]
         self._reached = bounds["next"]
         self._bounded.append(labels_between(*margins, self.problem.strict))
-        return step
 
     def _letters(self, first: int) -> Truths:
         return np.array(self._bounded[first:])
