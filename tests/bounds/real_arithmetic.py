@@ -70,7 +70,7 @@ def points_in(rng, low, high, count):
 def affine_tube(
     graph, low, high, steps, *, noise=(), choices=(), primary=None, kept=16, forking=Forking.STATE
 ):
-    """Bounds on every slot, (step, 2, slot), at each step that the kernel finishes; and its job."""
+    """Bounds on every slot, (step, 2, slot), at each step that is finished; and its job."""
     program = program_of(graph, choices)
     loop = Loop(program, program, np.array(noise, float).reshape(2, -1), np.zeros(0, bool), len(low), -1)
     effort = Effort(primary or primary_count(low, high), kept, forking)

@@ -35,7 +35,7 @@ def applied(op, rng, a, b):
 
 
 def one_operation(op, dtype, seed):
-    """A graph that applies `op` to curved, correlated values, then takes away the result's best quadratic fit.
+    """Applies `op` to curved, correlated values, then takes away the result's best quadratic fit.
 
     What is left is so small that its bounds hold only if the whole affine form is right.
     """

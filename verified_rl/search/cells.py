@@ -7,7 +7,6 @@ however fast each worker is.
 from __future__ import annotations
 
 import heapq
-import math
 import uuid
 from collections import deque
 from collections.abc import Callable
@@ -27,7 +26,6 @@ from verified_rl.search.prover import TUBE_STEPS, Failure, Goal, Report, Task, j
 from verified_rl.search.tally import Tally
 
 _FIRST_LOOK = 256  # steps that are followed of a longer spec, before an invariant is sought
-_LONGEST_LOOK = 1 << 24
 _WORTH_AN_INVARIANT = 64  # steps
 _LARGEST_ALLOWANCE = 2_000
 _MOST_WAITING = 50_000
@@ -40,8 +38,7 @@ class CellSearch:
         self._problem, self._crew = problem, crew
         ranges = list(problem.system.initial.values())
         self._goal = Goal(loop_of(problem), ranges, problem.spec, horizon, uuid.uuid4().hex)
-        self.end = horizon if horizon is not None else problem.spec.horizon
-        self.end = _LONGEST_LOOK if self.end is None else self.end
+        self.end = self._goal.end
         is_near = horizon is not None or self.end <= 4 * _FIRST_LOOK
         self._waiting = [Piece.whole(ranges, self.end if is_near else _FIRST_LOOK)]
         self._running: deque[tuple[Piece, Callable[[], Report]]] = deque()
@@ -146,18 +143,10 @@ class CellSearch:
             self.tally.add(piece, verdict)
             if verdict == Verdict.UNKNOWN:
                 self.suspects.append((piece.low, piece.high))
-        for piece in report.open:
+        for piece in report.open + report.deep:
             heapq.heappush(self._waiting, piece)
         self.suspects.extend((piece.low, piece.high) for piece in report.open[-2:] + report.deep)
-        for piece in report.deep:
-            self._look_further(piece, budget)
-
-    def _look_further(self, piece: Piece, budget: Budget) -> None:
-        before = budget.spent
-        found = self._havens.seek(piece, budget)
-        self.work += budget.spent - before
-        if piece.last_step >= self.end and not found:
-            self.tally.add(piece, Verdict.UNKNOWN)
-        else:
-            last_step = min(math.ceil(piece.last_step * (1 if found else 4)), self.end)
-            heapq.heappush(self._waiting, piece._replace(last_step=last_step))
+        if report.deep:
+            before = budget.spent
+            self._havens.seek(report.deep[0], budget)
+            self.work += budget.spent - before

@@ -101,11 +101,13 @@ class Portfolio:
         )
         return Finding(Verdict.VIOLATED, "falsifier", counterexample=run) if run else None
 
-    def _try(self, name: object, work: float, search: Callable[[Budget], Finding]) -> Finding | None:
+    def _try(
+        self, name: object, work: float, search: Callable[[Budget], Finding], within: Budget | None = None
+    ) -> Finding | None:
         """A search starts afresh each time, until it gives up with work to spare."""
         if name in self._given_up or self._budget.exhausted or work < _FIRST_ROUND / 4:
             return None
-        portion = self._budget.portion(work)
+        portion = (within or self._budget).portion(work)
         finding = search(portion)
         if not isinstance(name, tuple):
             self._horizon = max(self._horizon, finding.proven_horizon)
@@ -128,10 +130,8 @@ class Portfolio:
             if exact.binaries(problem, next(iter(groups.values())), portion, most) > most:
                 continue
             for path, box in groups.items():
-                name = box[0].tobytes(), box[1].tobytes()
-                found = self._try(
-                    name, portion.work_left, lambda _: exact.decide(problem, portion, "affine", solver, box)
-                )
+                decide = functools.partial(exact.decide, problem, bounds="affine", solver=solver, box=box)
+                found = self._try((box[0].tobytes(), box[1].tobytes()), portion.work_left, decide, portion)
                 if found and found.verdict == Verdict.VIOLATED:
                     return found
                 if found:
@@ -148,7 +148,10 @@ class Portfolio:
     @functools.cached_property
     def _is_small(self) -> bool:
         whole = hull(self._problem.system.initial.values())
-        return exact.binaries(self._problem, whole, self._budget, _FEW_BINARIES) <= _FEW_BINARIES
+        return (
+            exact.binaries(self._problem, whole, self._budget.portion(_FIRST_ROUND), _FEW_BINARIES)
+            <= _FEW_BINARIES
+        )
 
     def _solve_whole(self, work: float) -> Finding | None:
         problem, solver = self._problem, self._options.solver
@@ -180,14 +183,14 @@ class Portfolio:
             return f"by step {max(step, 0)} {cause}; shorten the horizon or narrow the initial set"
         if self._doubt:
             return self._doubt
-        if status == Status.TOO_DEEP:
+        if status == Status.TOO_DEEP and self._problem.spec.horizon is None:
             return (
                 f"runs were followed for {step:,} steps, but no invariant was found that holds them; "
                 "give the spec a horizon, as in G[0,100]"
             )
         if cells.stuck or cells.is_over:
             return (
-                f"even from single points the bounds are too loose by step {max(step, 0)}, and no counterexample "
-                "was found; shorten the horizon, narrow the noise or move the bound a little"
+                f"even from single points the bounds are too loose by step {max(step, 0)}, and no "
+                "counterexample was found; shorten the horizon, narrow the noise or move the bound a little"
             )
         return f"the {limit} ended first; raise it, shorten the horizon or narrow the initial set"

@@ -22,6 +22,7 @@ from verified_rl.search.piece import Cutter, Piece
 TUBE_STEPS = 501
 _WORK_PER_ATTEMPT = 5  # that of the Python around the kernel
 _MOST_PATIENCE = 1e7
+_LONGEST_LOOK = 1 << 24
 
 
 class Goal(NamedTuple):
@@ -34,6 +35,11 @@ class Goal(NamedTuple):
     """If given, it is enough that no run breaks the spec by this step."""
     search: str
     """Tells searches apart, so that no worker mistakes one's invariants for another's."""
+
+    @property
+    def end(self) -> int:
+        """The last step that is ever looked at."""
+        return next(each for each in (self.horizon, self.spec.horizon, _LONGEST_LOOK) if each is not None)
 
 
 class Task(NamedTuple):
@@ -62,7 +68,7 @@ class Report:
     """Unknown for those that more work would not help."""
     open: list[Piece] = field(default_factory=list)
     deep: list[Piece] = field(default_factory=list)
-    """Those whose runs were followed to their last step, and were not decided there."""
+    """Open too, since their runs went on to the last step undecided. An invariant might help."""
     tube: Floats | None = None
     longest_blind: int = 0
     entered: int = 0
@@ -114,7 +120,8 @@ class Prover:
         influence[flow.primary] = flow.influence[: len(flow.primary)]
         halves = self._cutter.halves(piece, influence)
         if status == Status.TOO_DEEP:
-            report.deep += halves if halves and piece.last_step >= 1024 << piece.depth // 2 else [piece]
+            is_loose = bool(task.tails) or flow.job["longest_blind"] > 8 or piece.last_step >= 4096
+            self._look_further(piece, halves if is_loose else (), report)
             return ()
         if status == Status.PAUSED and piece.patience < _MOST_PATIENCE:
             patience = piece.patience * (1.4 if halves else 4)
@@ -129,6 +136,13 @@ class Prover:
         if not halves:
             report.settled.append((piece, Verdict.UNKNOWN))
         return halves
+
+    def _look_further(self, piece: Piece, halves: Sequence[Piece], report: Report) -> None:
+        last_step = min(int(piece.last_step * (1.5 if halves else 4)), self.goal.end)
+        if halves or last_step > piece.last_step:
+            report.deep += [each._replace(last_step=last_step) for each in halves or [piece]]
+        else:
+            report.settled.append((piece, Verdict.UNKNOWN))
 
     def _is_due_for_probe(self, piece: Piece) -> bool:
         period = 2 * self._efforts[0].primary + 2
@@ -152,9 +166,8 @@ class Prover:
         )
         flow.job["terminated"] = self.goal.loop.terminated
         flow.job["stops_at_last_step"] = self.goal.horizon is None
-        if (
-            piece.depth > 2 and piece.path % 23 and (piece.low < piece.high).any()
-        ):  # the others teach the limit
+        # Some pieces go on however swamped they are, and so teach the others how long to wait.
+        if piece.depth > 2 and piece.path % 23 and (piece.low < piece.high).any():
             flow.job["most_blind"] = 3 + 1.5 * max(task.longest_blind, report.longest_blind)
         steps, most = piece.patience * (piece.last_step + 2), (task.limit - report.work) / flow.work_per_step
         status = flow.run(min(steps, most), self.should_stop)

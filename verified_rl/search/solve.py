@@ -151,5 +151,5 @@ def _check_not_empty(system: System) -> None:
             f"{name} in [{each.low:g}, {each.high:g}]" for name, each in system.initial.items()
         )
         raise VerifiedRLError(
-            f"the initial set is empty: {system.cut} holds nowhere with {ranges:.300}; widen the one or the other"
+            f"the initial set is empty: {system.cut} holds nowhere with {ranges:.300}; widen either"
         )

@@ -12,7 +12,7 @@ from verified_rl.arrays import Floats
 from verified_rl.bounds.interval import enclose
 from verified_rl.loop.system import System
 from verified_rl.result import Cell, Verdict
-from verified_rl.search.piece import Piece
+from verified_rl.search.piece import Cutter, Piece
 
 _MAP_DEPTH = 9
 
@@ -26,6 +26,7 @@ class _Patch(NamedTuple):
 class Tally:
     def __init__(self, system: System) -> None:
         self._system = system
+        self._cutter = Cutter(list(system.initial.values()))
         self._proven = 0.0
         self._ignored = 0.0  # proven, but perhaps outside the initial set
         self._patches: dict[int, _Patch] = {}
@@ -38,10 +39,10 @@ class Tally:
         if verdict != Verdict.HOLDS:
             self.failures += 1
             self.horizon = min(self.horizon, piece.horizon)
-        elif self._is_wholly_admitted(piece):
-            self._proven += piece.share
         else:
-            self._ignored += piece.share
+            admitted = self._admitted_share(piece)
+            self._proven += admitted
+            self._ignored += piece.share - admitted
         _paint(self._patches, piece, verdict)
 
     @property
@@ -59,10 +60,14 @@ class Tally:
             for _, (low, high, verdict) in sorted(patches.items())
         )
 
-    def _is_wholly_admitted(self, piece: Piece) -> bool:
+    def _admitted_share(self, piece: Piece) -> float:
+        """A lower bound on the part of the piece that lies in the initial set."""
         if self._system.cut is None:
-            return True
-        return bool(enclose(self._system.start, initial=(piece.low, piece.high))["admitted"][0][0] > 0)
+            return piece.share
+        low, high = enclose(self._system.start, initial=(piece.low, piece.high))["admitted"]
+        if low[0] > 0 or high[0] < 1 or piece.depth >= _MAP_DEPTH:
+            return piece.share if low[0] > 0 else 0.0
+        return sum(map(self._admitted_share, self._cutter.halves(piece, np.zeros(len(piece.low)))))
 
 
 def _paint(patches: dict[int, _Patch], piece: Piece, verdict: Verdict) -> None:
