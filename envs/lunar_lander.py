@@ -122,6 +122,16 @@ class LunarLanderPlant(Plant):
         env.gravity = self._gravity
         return RealLunarLander(env, self._weather, self._reset_force, PHASES[-1])
 
+    def read(self, env: Any) -> dict[str, float]:
+        """The real environment's state, as it observes it."""
+        hull = env.lander
+        (x, y), (vx, vy) = hull.position, hull.linearVelocity
+        metric = (x - 10, y - env.helipad_y - 0.6, vx, vy, hull.angle, hull.angularVelocity)
+        return {
+            name: float(np.float32(each / UNITS[name]))
+            for name, each in zip(STATE_NAMES, metric, strict=True)
+        }
+
     def rigid_step(self, state: Values, action: Any, noise: Values) -> Any:
         """The next state of the rigid body alone, as a vector."""
         x, y, vx, vy, angle, spin = (state[name] * UNITS[name] for name in STATE_NAMES)

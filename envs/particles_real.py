@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from verified_rl.errors import UnsupportedError
+from verified_rl.errors import OutsideAssumptions, UnsupportedError
 from verified_rl.loop.layers import Act
 from verified_rl.loop.parts import RealPlant
 
@@ -50,9 +50,11 @@ class RealParticles(RealPlant):
     def step(
         self, actions: Mapping[str, Any], noise: Mapping[str, float], next_noise: Mapping[str, float]
     ) -> tuple[Mapping[str, Any], bool]:
-        with np.errstate(all="ignore"):  # where particles coincide, the NaN in the state says so
+        with np.errstate(all="ignore"):
             for name in self._env.possible_agents:
                 self._env.step(np.array(actions[name]).reshape(self._env.action_space(name).shape)[()])
+        if any(np.isnan(agent.state.p_vel).any() for agent in self._env.world.agents):
+            raise OutsideAssumptions("two particles are on one point, where mpe2's force is NaN: move one")
         return self._observations(), all(self._env.terminations.values())
 
     def state(self) -> Mapping[str, float]:

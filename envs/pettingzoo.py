@@ -5,6 +5,7 @@ PettingZoo is optional, so nothing here imports it before one of its environment
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 from verified_rl.errors import UnsupportedError
@@ -23,16 +24,18 @@ def is_multi_agent(env: Any) -> bool:
     return any(name == "pettingzoo.utils.env" or name.startswith("supersuit.vector.") for name in modules)
 
 
-def plant_of_agents(env: Any) -> Plant:
+def plant_of_agents(
+    env: Any, observation_noise: Any = None, action_noise: Any = None, named: Collection[str] = ()
+) -> Plant:
     from verified_rl.envs.agent_stack import AgentStack
 
-    return AgentStack(_below_vectors(env))
+    stack = AgentStack(_below_vectors(env))
+    return stack.around(stack.core(named), observation_noise, action_noise)
 
 
 def verifiable_agents(env: Any, **options: Any) -> Any:
     """`Verifiable` for PettingZoo: an environment of the same kind, parallel or AEC."""
     from pettingzoo import AECEnv, ParallelEnv
-
     from verified_rl.envs.verifiable_agents import VerifiableAEC, VerifiableParallel
 
     if isinstance(env, ParallelEnv):

@@ -15,3 +15,7 @@ class UnsupportedError(VerifiedRLError):
 
 class MismatchError(VerifiedRLError):
     """The traced model and the real program disagree."""
+
+
+class OutsideAssumptions(VerifiedRLError):
+    """The real environment has come to a state that the model's assumptions rule out, and cannot go on."""
