@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from verified_rl.arrays import Floats, Ints
+from verified_rl.errors import OutsideAssumptions
 from verified_rl.graph.concrete import evaluate, simulate
 from verified_rl.graph.ir import Graph
 from verified_rl.loop.parts import RealPlant
@@ -83,8 +84,8 @@ def model_steps(system: System, course: Course) -> Iterator[Step]:
 
 
 def real_steps(system: System, real: RealPlant, course: Course) -> Iterator[Step]:
-    """The steps of the real environment under the real policies. They end where the arithmetic fails."""
-    with contextlib.suppress(ArithmeticError, ValueError, IndexError):  # the model has a NaN there
+    """The steps of the real environment under the real policies, for as long as it can go on."""
+    with contextlib.suppress(OutsideAssumptions, ArithmeticError, ValueError, IndexError):
         yield from _real_steps(system, real, course)
 
 

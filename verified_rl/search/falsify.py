@@ -39,7 +39,7 @@ class _Leader(NamedTuple):
 
 
 class Falsifier:
-    """Its runs follow from the problem and the work spent alone, however the budget is cut into portions."""
+    """Seeded, so the same portions of work give the same runs. It resumes where the last portion ended."""
 
     def __init__(self, problem: Problem, seeds: Sequence[Counterexample] = ()) -> None:
         self._problem, self._seeds = problem, seeds

@@ -48,7 +48,7 @@ class Scorer:
         atoms, guides = np.split(recorded, [len(spec.atoms)], axis=2)
         is_whole = spec.horizon == steps - 1
         margins, due = Robustness(atoms, strict, None if is_whole else loop).by_demand(spec.formula)
-        broken = (margins < 0).any(axis=1)
+        broken = margins.min(axis=1) < 0
         if not is_whole and broken.any():
             broken &= Robustness(atoms, strict).of(spec.formula) < 0
         extremes = np.concatenate([np.fmax.reduce(guides, axis=1), -np.fmin.reduce(guides, axis=1)], axis=1)
