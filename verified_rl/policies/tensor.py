@@ -74,10 +74,10 @@ class TracedTensor(torch.Tensor):
         return dispatch(name, *args, **(kwargs or {}))
 
     @classmethod
-    def __torch_dispatch__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, function: Any, *args: Any, **kwargs: Any) -> Any:
         raise UnsupportedError(f"torch's {function} cannot be traced")
 
-    def __repr__(self, **options: Any) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:
         return repr(self.array)
 
     def __bool__(self) -> bool:
