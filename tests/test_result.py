@@ -91,6 +91,13 @@ def test_text_of_a_violation():
     ]
 
 
+def test_a_real_run_alone_lists_no_assumptions():
+    run = replace(VIOLATED.counterexample, trap=None)
+    alone = replace(VIOLATED, counterexample=run, proven_share=0, proven_horizon=-1)
+    assert "assumes" not in str(alone)
+    assert "assumes" in str(replace(alone, counterexample=replace(run, replayed=False)))
+
+
 def test_text_never_rounds_a_share_up():
     unknown = Result(Verdict.UNKNOWN, "G x <= 1", "affine", 60, "out of time", (), 0.99999, -1)
     assert str(unknown).splitlines()[2:] == [

@@ -33,7 +33,10 @@ def facts(result: Result) -> list[tuple[str, str]]:
     if progress := partial_proof(result):
         rows += [("proven", progress)]
     if result.invariants and result.verdict == "holds":
-        rows += [("for ever", invariants(result.invariants))]
+        rows += [("using", invariants(result.invariants))]
+    run = result.counterexample
+    if run and run.replayed and not (run.trap or progress):
+        return rows  # a real run that breaks the spec rests on nothing
     return rows + [("" if index else "assumes", line) for index, line in enumerate(result.assumptions)]
 
 
@@ -42,8 +45,10 @@ def partial_proof(result: Result) -> str:
     if result.verdict == "holds":
         return ""
     parts = []
-    if result.proven_share > 0 or result.verdict == "unknown":
+    if result.proven_share > 0:
         parts.append(f"holds from at least {percent(result.proven_share)} of the initial set")
+    elif result.verdict == "unknown":
+        parts.append("from no part of the initial set yet")
     if result.proven_horizon is not None and result.proven_horizon >= 0:
         parts.append(f"no run breaks it up to step {result.proven_horizon}")
     return "; ".join(parts)
@@ -61,8 +66,8 @@ def course(run: Counterexample) -> str:
 
 def invariants(found: tuple[Invariant, ...]) -> str:
     if len(found) > 1:
-        return f"by {len(found)} invariants"
-    return f"by a {found[0].kind} invariant, closed after {counted(found[0].steps, 'step')}"
+        return f"{len(found)} invariants"
+    return f"a {found[0].kind} invariant, closed after {counted(found[0].steps, 'step')}"
 
 
 def initial_set(result: Result) -> str:
@@ -92,6 +97,14 @@ def percent(share: float) -> str:
 
 def duration(seconds: float) -> str:
     return f"{seconds:.{3 if seconds < 0.1 else 2 if seconds < 10 else 1}f} s"
+
+
+def reward(mean: float) -> str:
+    """
+    >>> reward(-0.326986), reward(-183.14), reward(12345.6)
+    ('-0.327', '-183.1', '12,345.6')
+    """
+    return f"{mean:,.1f}" if abs(mean) >= 100 else f"{mean:.4g}"
 
 
 def counted(number: int, noun: str) -> str:

@@ -14,7 +14,7 @@ QUESTIONS = {
     "Pendulum-v1 --action-noise 0.3": f"pendulum16_early.zip {FALLS} --observation-noise 0.01",
     "Pendulum-v1 --observe 0 1": f"balance16_blind.zip {FALLS}",
     "CartPole-v1": "cartpole16.zip --spec 'G[0,50] !terminated' --initial theta=0.15 theta_dot=1.5",
-    "simple_spread_v4 --env-kwargs N=2": "free --spec 'G[0,4] agent_0.vx <= 0.8'",
+    "simple_spread_v4 --env-kwargs N=2": "free --spec 'G[0,4] agent_0.x <= 0.1' --initial agent_0.x=0",
     "LunarLander-v3": "free --spec 'G[0,10] angle <= 0.05'",
 }
 

@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import socket
 import subprocess
 import sys
 from contextlib import suppress
@@ -69,6 +70,7 @@ def test_vector_wrappers_and_statistics_beside_the_checkpoint(cli):
     stacked = VecNormalize(VecFrameStack(DummyVecEnv([lambda: gym.make("Pendulum-v1")]), 2))
     stacked.obs_rms.mean += 1
     model = PPO("MlpPolicy", stacked, seed=0, policy_kwargs={"net_arch": [4]})
+    Path("lr=0.1").mkdir()
     model.save("lr=0.1/model.zip")
     stacked.save("lr=0.1/vecnormalize.pkl")
     ran = cli(f"verify lr=0.1/model.zip --env Pendulum-v1 --wrapper 'VecFrameStack(2)' {UPRIGHT} --json")
@@ -106,6 +108,18 @@ def test_agents_by_name(cli):
     assert "agent_1" in cli(f"verify agent_0=agent.zip {world}").error
 
 
+def test_the_checkpoint_may_come_last(cli):
+    assert cli(f"verify --env Pendulum-v1 {UPRIGHT} pendulum16.zip").status == 0
+
+
+def test_a_ray_address_where_nothing_answers(cli):
+    pytest.importorskip("ray")
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{deaf.getsockname()[1]}"
+        assert address in cli(f"{PENDULUM} --spec 'G[0,20] theta <= 0.5' --ray {address}").error
+
+
 def test_a_plot_is_saved(cli):
     assert cli(f"{DECAY} --spec 'G[0,5] x <= 2' --plot out/tube.svg").status == 0
     assert "<svg" in Path("out/tube.svg").read_text()
@@ -140,6 +154,7 @@ def test_a_plot_is_saved(cli):
         (f"verify cut.zip pendulum16.zip --env Pendulum-v1 {UPRIGHT}", "verified-rl select"),
         (f"verify cartpole16.zip --env Pendulum-v1 {UPRIGHT}", "observ"),
         (f"verify pendulum16.zip --env Pendulom-v1 {UPRIGHT}", "Pendulum"),
+        (f"verify pendulum16.zip --env Hopper-v5 {UPRIGHT}", "dynamics="),
         (f"verify pendulum16.zip --env own_systems:Absent {UPRIGHT}", "Absent"),
         (f"verify pendulum16.zip --env own_systems:gives_up {UPRIGHT}", "SystemExit"),
     ],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any, NoReturn
@@ -31,13 +32,29 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         add_options(command)
         command.add_argument("--traceback", action="store_true", help="show where an error came from")
-    return parser.parse_args(argv)
+    arguments = parser.parse_args(argv)
+    if "checkpoints" in arguments and not arguments.checkpoints:
+        arguments.checkpoints = _swallowed_paths(arguments)
+    return arguments
+
+
+def _swallowed_paths(arguments: argparse.Namespace) -> list[str]:
+    """An option that takes many values also takes the checkpoints that follow it. They are taken back."""
+    paths: list[str] = []
+    for words in vars(arguments).values():
+        while isinstance(words, list) and len(words) > 1 and _is_path(words[-1]):
+            paths.insert(0, words.pop())
+    return paths
+
+
+def _is_path(word: str) -> bool:
+    return word.lower().endswith(".zip") or os.path.exists(word)
 
 
 def _verify(command: argparse.ArgumentParser) -> None:
     command.epilog = _STATUSES
     command.add_argument(
-        "policies",
+        "checkpoints",
         nargs="*",
         metavar="[AGENT=]CHECKPOINT",
         help="an SB3 .zip, module:Name of a policy in code, or 'free' for an agent that may take any action",
@@ -49,7 +66,7 @@ def _verify(command: argparse.ArgumentParser) -> None:
 
 def _select(command: argparse.ArgumentParser) -> None:
     command.epilog = f"{_STATUSES}, of the best checkpoint"
-    command.add_argument("checkpoints", nargs="+", metavar="DIR", help="a folder of .zip files, or the files")
+    command.add_argument("checkpoints", nargs="*", metavar="DIR", help="a folder of .zip files, or the files")
     _question(command)
     command.add_argument("--priorities", metavar="NAME", help="specs, the most important first", **_MANY)
     command.add_argument("--episodes", type=int, metavar="N", help="for the reward that breaks ties (5)")
@@ -111,6 +128,7 @@ def _question(command: argparse.ArgumentParser) -> None:
         metavar="WORK",
         help="counted work in place of a time-out, for repeatable results",
     )
+    add("--share-budget", type=float, metavar="WORK", help="spent on a violated spec's proven share")
     add("--workers", type=int, metavar="N", help="threads (one for each core)")
     add("--solver", help="highs or gurobi")
     add("--ray", metavar="ADDRESS", help="run on this Ray cluster; 'local' starts one")

@@ -34,6 +34,7 @@ _KEYS: dict[str, tuple[tuple[type, ...], str]] = {
     "method": _TEXT,
     "timeout": _NUMBER,
     "budget": _NUMBER,
+    "share_budget": _NUMBER,
     "workers": _COUNT,
     "solver": _TEXT,
     "ray": _TEXT,

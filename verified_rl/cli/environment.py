@@ -13,7 +13,7 @@ import numpy as np
 
 from verified_rl.cli.imports import find, import_source
 from verified_rl.cli.settings import Settings
-from verified_rl.errors import VerifiedRLError
+from verified_rl.errors import UnsupportedError, VerifiedRLError
 from verified_rl.extras import require
 
 
@@ -41,12 +41,23 @@ def _made(name: str, keywords: Mapping[str, Any]) -> Any:
         import_source(source)  # which may register the id that follows
     elif re.fullmatch(r"simple\w*_v\d+", name):
         return require(f"mpe2.{name}").parallel_env(**keywords)
+    if _is_simulated(attribute):
+        raise UnsupportedError(
+            f"{name} runs on MuJoCo or an Atari emulator, whose code cannot be traced, so a proof needs a model "
+            "of it: give --env module:Name of a factory that returns Verifiable(env, dynamics=...)"
+        )
     if not source or attribute in gymnasium.registry or not re.fullmatch(r"[\w.]+", attribute):
         return gymnasium.make(attribute, **keywords)
     found = find(name)
     if keywords and not callable(found):
         raise TypeError("it is an instance already, and takes no --env-kwargs")
     return found(**keywords) if callable(found) else found
+
+
+def _is_simulated(name: str) -> bool:
+    """Asked first, since Gymnasium would only say to install the simulator."""
+    entry = gymnasium.registry[name].entry_point if name in gymnasium.registry else ""
+    return str(entry).startswith("gymnasium.envs.mujoco") or name.startswith("ALE/") or "NoFrameskip-" in name
 
 
 def _observing(env: Any, words: Sequence[str]) -> Any:

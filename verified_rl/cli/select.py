@@ -8,24 +8,30 @@ from pathlib import Path
 
 from verified_rl.callbacks.ranking import Ranking, Standing
 from verified_rl.cli.environment import make_environment
+from verified_rl.cli.kernels import load_kernels
 from verified_rl.cli.outcome import Outcome, Status, as_json
 from verified_rl.cli.settings import Settings
 from verified_rl.cli.terminal import progress_bar, table
+from verified_rl.errors import VerifiedRLError
 from verified_rl.result import Result, Verdict
-from verified_rl.wording import one_line, percent
+from verified_rl.wording import one_line, percent, reward
 
 
 def run(arguments: Namespace) -> Outcome:
     settings = Settings.of(arguments)
     question = settings.question()
     ranking = Ranking(settings.specs, settings.priorities)
-    given = arguments.checkpoints
+    if not (given := arguments.checkpoints):
+        raise VerifiedRLError("there is no checkpoint: give a folder of .zip files")
+    with progress_bar("loading"):
+        env = make_environment(settings)
+    load_kernels()
     with progress_bar("verifying checkpoints") as advance:
         from verified_rl.callbacks.selection import rank_checkpoints
 
         standings = rank_checkpoints(
             given[0] if len(given) == 1 and not Path(given[0]).is_file() else given,
-            make_environment(settings),
+            env,
             settings.specs,
             priorities=settings.priorities,
             n_eval_episodes=settings.episodes,
@@ -47,7 +53,7 @@ def _text(standings: Sequence[Standing], names: list[str], ranking: Ranking) -> 
             each.path,
             "" if each.timesteps is None else f"{each.timesteps:,}",
             *(_cell(each.results[name]) for name in names),
-            "" if each.reward is None else f"{each.reward:.1f}",
+            "" if each.reward is None else reward(each.reward),
         ]
         for rank, each in enumerate(ranked, 1)
     ]

@@ -13,7 +13,7 @@ from verified_rl.cli.values import literal, read_keywords, read_range, split_ass
 from verified_rl.errors import SpecError, VerifiedRLError
 from verified_rl.logic.spec import parse
 
-_SEARCH = ("method", "timeout", "budget", "workers", "solver", "ray")
+_SEARCH = ("method", "timeout", "budget", "share_budget", "workers", "solver", "ray")
 _NOISES = ("observation_noise", "action_noise")
 _WORD_LISTS = ("state", "observe", "priorities")
 
@@ -65,7 +65,7 @@ class Settings:
                 "there is no spec: give --spec 'G abs(x) <= 1', or [specs] in a --config file"
             )
         parse_ranges(self.initial)
-        Options(**self.search)
+        Options(**{name: value for name, value in self.search.items() if name != "share_budget"})
         return {"initial": [self.initial, *self.formulas], **self.noise, **self.search}
 
 

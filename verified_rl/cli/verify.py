@@ -10,6 +10,7 @@ from typing import Any
 import verified_rl as vrl
 from verified_rl.cli.environment import blamed, make_environment
 from verified_rl.cli.imports import find
+from verified_rl.cli.kernels import load_kernels
 from verified_rl.cli.outcome import Outcome, Status, as_json
 from verified_rl.cli.pictures import picture_format, save_picture
 from verified_rl.cli.settings import Settings
@@ -19,6 +20,7 @@ from verified_rl.errors import VerifiedRLError
 from verified_rl.wording import printable
 
 _FREE = "free"
+_SHARE_BUDGET_TO_PLOT = 25_000
 
 
 def run(arguments: Namespace) -> Outcome:
@@ -28,9 +30,11 @@ def run(arguments: Namespace) -> Outcome:
         picture_format(arguments.plot)
         if len(settings.specs) > 1:
             raise VerifiedRLError("--plot draws one result: give one --spec")
+        question.setdefault("share_budget", _SHARE_BUDGET_TO_PLOT)
     with progress_bar("loading"):
         env = make_environment(settings)
-        policy = _policies(arguments.policies, env, settings.vecnormalize)
+        policy = _policies(arguments.checkpoints, env, settings.vecnormalize)
+    load_kernels()
     results = {}
     for name, spec in settings.specs.items():
         with progress_bar("proving" if len(settings.specs) == 1 else f"proving {name}") as advance:

@@ -24,6 +24,7 @@ class Round:
     timesteps: int
     round: int | None = None
     reward: float | None = None
+    final: bool = False
     best: bool = False
     """Whether it became the best checkpoint at the time."""
     why: str = ""

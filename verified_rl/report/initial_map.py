@@ -81,7 +81,8 @@ def _blank_excluded(axes: Axes, result: Result, flat: Projection) -> None:
 def _caption(result: Result, flat: Projection) -> list[str]:
     if not flat.names and not flat.hidden:
         return [f"the one start: {assignments({name: low for name, (low, _) in result.initial.items()})}"]
-    lines = [] if result.verdict is Verdict.HOLDS else [f"at least {percent(result.proven_share)} proven"]
+    is_partial = result.verdict is not Verdict.HOLDS and result.proven_share > 0
+    lines = [f"at least {percent(result.proven_share)} proven"] if is_partial else []
     if result.initial_formula:
         lines.append(f"only where {result.initial_formula}")
     if flat.hidden:
