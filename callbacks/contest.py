@@ -122,7 +122,7 @@ class Contest:
 
 
 def _recipe(env: Any) -> dict[str, Any] | None:
-    """What `gym.make` was given, for `verified-rl replay`. Asking SubprocVecEnv for it could kill a worker."""
+    """What `gym.make` was given, for `verified-rl replay`. To ask SubprocVecEnv could kill a worker."""
     try:
         spec = vars(env.unwrapped).get("envs", [env])[0].unwrapped.spec
         kwargs = {name: value for name, value in spec.kwargs.items() if name != "render_mode"}

@@ -203,7 +203,7 @@ class VerificationCallback(BaseCallback):
         assert self._rounds
         with _survived("write to the logger"):
             if self.verbose:
-                print(dashboard.summary(standing, is_best), flush=True)
+                print(dashboard.summary(standing, is_best, snapshot.final), flush=True)
             shares = snapshot.episode_violations.items()
             others = {dashboard.key_for(name, "episode_violations"): share for name, share in shares}
             if self.background:

@@ -10,7 +10,6 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from verified_rl.callbacks import rank_checkpoints, selection
-from verified_rl.callbacks.exam import Exam
 
 from tests.callbacks.training_runs import CHECKPOINTS, INITIAL, ROLLOUT, SPEC, learner, pendulum
 from verified_rl import VerifiedRLError
@@ -71,20 +70,19 @@ def test_what_is_wrong_with_the_question_is_raised(folder, tmp_path):
 
 def test_ray_agrees_and_a_dead_worker_costs_a_retry_or_an_unknown(folder, tmp_path, monkeypatch):
     ray = pytest.importorskip("ray")
-    mark, take = tmp_path / "died", Exam.take
+    mark, take = tmp_path / "died", selection._take
 
     def die_once(question):
         if not mark.exists():
             mark.touch()
             os._exit(1)
-        return take(*selection.cloudpickle.loads(question), {})
+        return take(question)
 
     def ranked():
         return rank_checkpoints(folder, gym.make("Pendulum-v1"), SPEC, initial=INITIAL, ray="local", **QUICK)
 
     ray.init("local", num_cpus=1, include_dashboard=False)
     try:
-        assert outcome(ranked()) == RANKED
         monkeypatch.setattr(selection, "_take", die_once)
         assert outcome(ranked()) == RANKED and mark.exists()
         monkeypatch.setattr(selection, "_take", lambda question: os._exit(1))

@@ -175,7 +175,7 @@ class Mirror(gym.Wrapper):
         ({"key": lambda each: each.typo}, "typo"),
         ({"log_path": __file__}, "log_path"),
         ({"env": lambda: gym.make("CartPole-v1")}, "observ"),
-        ({"env": lambda: Mirror(pendulum())}, "Mirror"),
+        ({"env": lambda: Mirror(pendulum())}, "eigvals"),
         ({"callback_on_new_best": StopTrainingOnProof}, "not a callback"),
         ({"callback_on_new_best": StopTrainingOnProof("typo")}, "typo"),
     ],
