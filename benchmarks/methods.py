@@ -69,9 +69,10 @@ def measure(shared: Path) -> str:
         rows.append([steps, *(cell for method in METHODS for cell in cells(system, spec, method))])
     header = ["t", *(cell for method in METHODS for cell in (f'`"{method}"`, s', "Binaries", "MB"))]
     return (
-        f"Pendulum under a trained ReLU RNN of 20 units, from ±0.1 in angle and speed: `X[t] abs(theta) <= b`, "
-        f"with b {ROOM} above the simulated extreme. One core, the default solver, and a time-out of {TIMEOUT} s. "
-        f"MB is the rise of the process's peak memory.\n\n{table(header, rows)}"
+        "Pendulum under a trained ReLU RNN of 20 units, from ±0.1 in angle and speed: "
+        f"`X[t] abs(theta) <= b`, with b {ROOM} above the simulated extreme. One core, the default solver, "
+        f"and a time-out of {TIMEOUT} s. MB is the rise of the process's peak memory."
+        f"\n\n{table(header, rows)}"
     )
 
 

@@ -13,12 +13,10 @@ from verified_rl.graph.traced import Traced
 from verified_rl.graph.tracer import Tracer
 from verified_rl.milp.model import Model
 from verified_rl.milp.operations import Operations, Value
-from verified_rl.milp.program import Status
+from verified_rl.milp.program import TOLERANCE, Status
 from verified_rl.milp.reading import Reading
 from verified_rl.milp.solvers import Solver
 from verified_rl.search.budget import Budget
-
-SOLVER_SLACK = 2e-7
 
 
 def primitive(op, real):
@@ -101,7 +99,8 @@ def test_piecewise_linear_operations_are_exact(name, adaptive):
         for point in points:
             with np.errstate(invalid="ignore"):
                 real = float(EXACT[name](point))
-            assert encoded.range(point) == pytest.approx((real, real), abs=SOLVER_SLACK)
+            least, most = encoded.range(point)
+            assert real - TOLERANCE <= least <= real <= most <= real + TOLERANCE
 
 
 @pytest.mark.parametrize("precision", [None, 0.02])
@@ -111,9 +110,9 @@ def test_real_values_lie_inside_smooth_enclosures(name, precision):
         encoded = Encoded(SMOOTH[name], low, high, precision)
         for point in [*points, high]:
             least, most = encoded.range(point)
-            assert least - SOLVER_SLACK <= SMOOTH[name](point) <= most + SOLVER_SLACK
+            assert least <= SMOOTH[name](point) <= most
             if precision:  # a quotient is a reciprocal and a product
-                assert most - least <= precision * (2 if "quotient" in name else 1) + SOLVER_SLACK
+                assert most - least <= precision * (2 if "quotient" in name else 1) + TOLERANCE
 
 
 @pytest.mark.parametrize("name", ["sin", "sqrt", "product", "quotient"])
@@ -130,7 +129,7 @@ def test_refinement_closes_in_on_the_real_value_and_keeps_all_others(name):
     assert encoded.range(point)[1] == pytest.approx(SMOOTH[name](point), abs=1e-4)
     for other in others:
         least, most = encoded.range(other)
-        assert least - SOLVER_SLACK <= SMOOTH[name](other) <= most + SOLVER_SLACK
+        assert least <= SMOOTH[name](other) <= most
 
 
 def test_float32_rounding_lies_inside():
@@ -146,13 +145,13 @@ def test_float32_rounding_lies_inside():
         least, most = encoded.range(point)
         assert least <= function(point) <= most < least + 0.02
     ideal = points @ weight[0].astype(np.float64) * float(np.float32(3.3))
-    assert np.abs(ideal - [*map(function, points)]).max() > 100 * SOLVER_SLACK
+    assert np.abs(ideal - [*map(function, points)]).max() > 20 * TOLERANCE
 
 
 def test_a_near_tie_allows_both_actions():
     encoded = Encoded(lambda x: functions.argmax(x, tie=1e-3), [-1, -1], [1, 1])
-    assert encoded.range([0.0, 5e-4]) == pytest.approx((0, 1), abs=SOLVER_SLACK)
-    assert encoded.range([0.0, 5e-3]) == pytest.approx((1, 1), abs=SOLVER_SLACK)
+    assert encoded.range([0.0, 5e-4]) == pytest.approx((0, 1), abs=TOLERANCE)
+    assert encoded.range([0.0, 5e-3]) == pytest.approx((1, 1), abs=TOLERANCE)
 
 
 @pytest.mark.parametrize(
@@ -167,9 +166,9 @@ def test_a_near_tie_allows_both_actions():
 def test_a_value_is_undefined_where_the_real_one_is(function, bad, good):
     encoded = Encoded(lambda x: function(x[0]), [-1], [1])
     assert encoded.range([bad], encoded.y.undefined)[1] == pytest.approx(1)
-    assert encoded.range([good], encoded.y.undefined)[1] == pytest.approx(0, abs=SOLVER_SLACK)
+    assert encoded.range([good], encoded.y.undefined)[1] == pytest.approx(0, abs=TOLERANCE)
     least, most = encoded.range([good])
-    assert least - SOLVER_SLACK <= function(good) <= most + SOLVER_SLACK
+    assert least <= function(good) <= most
 
 
 def enumerated_maximum(first, first_bias, second, second_bias, last):

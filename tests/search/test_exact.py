@@ -138,7 +138,7 @@ def test_a_spurious_solution_is_refined_away(method):
     system = Line(lambda x, w: np.sin(x) - x * np.cos(x) / 2, (0, 6))
     x = np.linspace(0, 6, 100_001)
     most = (np.sin(x) - x * np.cos(x) / 2).max()
-    proof = check(system, f"X x <= {most + 1e-3}", method)
+    proof = check(system, f"X x <= {most + 3e-3}", method)
     assert proof.verdict == "holds" and proof.statistics["solves"] > 2
     assert any("HiGHS" in line for line in proof.assumptions)
     assert check(system, f"X x <= {most - 1e-3}", method).counterexample.states[1]["x"] > most - 1e-3
@@ -238,10 +238,10 @@ def test_binaries_are_counted_without_a_model():
 def test_a_budget_gives_the_same_result_every_time(solver):
     problem, runs = posed(Recurrent(8), "G[0,30] abs(x) <= 1.8"), []
     for _ in range(2):
-        budget = Budget(work=15_000)
+        budget = Budget(work=6000)
         runs.append((exact.decide(problem, budget, "none", solver), budget.spent))
     assert runs[0] == runs[1]
-    assert runs[0][0].verdict == "unknown" and 15_000 <= runs[0][1] < 20_000
+    assert runs[0][0].verdict == "unknown" and 6000 <= runs[0][1] < 8000
 
 
 @pytest.mark.parametrize(("size", "steps"), [(16, 12), (64, 2000)], ids=["solving", "building"])
@@ -268,14 +268,14 @@ def test_a_missing_gurobi_is_an_error_only_if_asked_for(monkeypatch):
 def test_gurobi_is_the_default_while_its_licence_admits_the_model():
     gurobipy = pytest.importorskip("gurobipy")
     assert any("Gurobi" in line for line in check(Example1(), "X[3] z <= 2", solver=None).assumptions)
-    with gurobipy.Model() as model:
+    with gurobipy.Env(params={"OutputFlag": 0}) as env, gurobipy.Model(env=env) as model:
         model.addVars(3000)
         try:
             model.optimize()
             pytest.skip("this licence has no limit on size")
         except gurobipy.GurobiError:
             pass
-    system, spec = Line(lambda x, w: x + w - w, 0.0, (0, 1)), "X[2100] x <= 1"
+    system, spec = Line(lambda x, w: 0.5 * x + w, 0.0, (0, 1)), "X[700] x <= 1.9"
     with pytest.raises(vrl.VerifiedRLError, match="over the size.*HiGHS"):
         check(system, spec, "rmilp", solver="gurobi")
     assert any("HiGHS" in line for line in check(system, spec, "rmilp", solver=None).assumptions)

@@ -53,6 +53,7 @@ def solve(program: Program, budget: Budget) -> Solution:
         variables = _load(model, program)
         settings = {
             "Threads": 1,
+            "Presolve": 0,  # as with HiGHS, it can take a model with few solutions for infeasible
             "TimeLimit": budget.seconds_left,
             "WorkLimit": budget.work_left / _UNIT,
             "FeasibilityTol": FEASIBILITY,

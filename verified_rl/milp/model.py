@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from verified_rl.milp.expression import EPSILON, ONE, ZERO, Expression, constant, negation, total
-from verified_rl.milp.program import Program
+from verified_rl.milp.program import ROOM, Program
 from verified_rl.search.budget import Budget
 
 if TYPE_CHECKING:
@@ -163,14 +163,17 @@ class Model:
         costs = np.zeros(len(self._low))
         costs[list(objective.terms)] = list(objective.terms.values())
         entries = np.array(self._weights), np.array(self._columns), np.array(self._starts)
+        matrix = csr_array(entries, shape=(len(self._row_low), len(costs)))
+        integer = np.array(self._integer, dtype=bool)
+        room = ROOM * (abs(matrix) @ ~integer > 0)
         return Program(
             costs,
-            csr_array(entries, shape=(len(self._row_low), len(costs))),
-            np.array(self._row_low),
-            np.array(self._row_high),
+            matrix,
+            np.array(self._row_low) - room,
+            np.array(self._row_high) + room,
             np.array(self._low),
             np.array(self._high),
-            np.array(self._integer, dtype=bool),
+            integer,
             enough - objective.constant,
         )
 

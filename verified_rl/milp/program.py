@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 FEASIBILITY = 1e-8
 """How far a solver may break a constraint, or stray from a whole number."""
+ROOM = 3 * FEASIBILITY
+"""Each row is loosened by this. A real run on the very edge of every row is one that solvers can miss."""
 TOLERANCE = 1e-6
 """Margins and bounds from a solver are trusted no closer than this."""
 
