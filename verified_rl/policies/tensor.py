@@ -74,10 +74,10 @@ class TracedTensor(torch.Tensor):
         return dispatch(name, *args, **(kwargs or {}))
 
     @classmethod
-    def __torch_dispatch__(cls, function: Any, *args: Any, **kwargs: Any) -> Any:
+    def __torch_dispatch__(cls, function: Any, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
         raise UnsupportedError(f"torch's {function} cannot be traced")
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> Any:
         return repr(self.array)
 
     def __bool__(self) -> bool:
