@@ -136,6 +136,15 @@ def test_an_invariant_never_proves_a_bound_that_a_run_passes(seed):
         assert search(pose(bent, "G abs(x) <= 15"), Budget(work=50_000)).verdict == "holds"
 
 
+@pytest.mark.parametrize("search", [by_bounds, by_milp])
+@pytest.mark.parametrize("spec", ["F x >= 5", "x <= 3 U x >= 5"])
+def test_an_invariant_without_the_goal_refutes_with_a_run_into_it(search, spec):
+    finding = search(pose(halving(), spec), Budget(work=100_000))
+    assert_is_a_run(halving(), finding.counterexample)
+    assert finding.invariants == (finding.counterexample.trap,)
+    assert 2 <= finding.counterexample.trap.box["x"][1] < 5
+
+
 def test_the_milp_finds_a_lasso_that_simulation_cannot():
     repelled = toy(lambda s, w: 3 * s.x - 0.6875, (0, 1))
     run = check(repelled, "F abs(x) >= 5", "lasso").counterexample

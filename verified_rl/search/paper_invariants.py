@@ -26,6 +26,7 @@ from verified_rl.milp.solvers import Solver
 from verified_rl.result import Invariant, Verdict
 from verified_rl.search import exact
 from verified_rl.search.budget import Budget
+from verified_rl.search.falsify import Falsifier
 from verified_rl.search.falsify_moves import Moves
 from verified_rl.search.findings import Candidate, Finding
 from verified_rl.search.paper_invariants_images import Images, IntervalImages, MilpImages
@@ -35,6 +36,7 @@ from verified_rl.search.replay import confirm_trapped
 _DEEPEST_BY_BOUNDS, _DEEPEST_BY_MILP = 512, 32
 _LONGEST_CYCLE = 32
 _GROWTHS = 5
+_SIMULATION_WORK = 2000
 _NO_INVARIANT = 'no invariant was found that decides the spec; use method="auto", or give the spec a horizon'
 
 
@@ -43,6 +45,9 @@ def paper_invariants(problem: Problem, budget: Budget, solver: str | None = None
     quick = by_bounds(problem, budget.portion(budget.work_left / 2))
     if quick.verdict != Verdict.UNKNOWN:
         return quick
+    # Under a real policy neither closes a box, but a simulated run may settle in a k-step trap.
+    if run := Falsifier(problem).run(budget.portion(min(budget.work_left / 4, _SIMULATION_WORK))):
+        return Finding(Verdict.VIOLATED, "invariant", counterexample=run, proven_horizon=quick.proven_horizon)
     tight = by_milp(problem, budget, solver)
     return dataclasses.replace(tight, proven_horizon=max(tight.proven_horizon, quick.proven_horizon))
 
