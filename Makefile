@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
+# Libraries are byte-compiled as they are first imported, which is quicker than compiling them all.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint install
 
 demo: install
@@ -18,6 +21,7 @@ lint: $(INSTALLED)
 # Compiles the kernels once, so that no later process has to.
 install: $(INSTALLED)
 	$(BIN)/python -c "from verified_rl.bounds.warm_up import warm_up; warm_up()"
+	$(BIN)/python -c "import sb3_contrib, torch._dynamo, verified_rl.api, verified_rl.report.page"
 
 $(INSTALLED): pyproject.toml requirements.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --no-deps --requirement requirements.txt

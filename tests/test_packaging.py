@@ -63,10 +63,15 @@ def from_git(checkout):
     return f"git+{checkout.as_uri()}"
 
 
-@pytest.mark.parametrize("source", [from_wheel, from_git])
-def test_the_main_job_runs_beside_a_users_own_envs(source, checkout, tmp_path):
+def installed(requirement, target):
+    run(*PIP, "install", *OFFLINE, "--no-compile", "--target", target, requirement)
+    files = [path for path in target.rglob("*") if path.is_file() and ".dist-info" not in str(path)]
+    return {path.relative_to(target): path.read_bytes() for path in files}
+
+
+def test_a_wheel_and_a_git_url_install_the_same_and_it_runs_the_main_job(checkout, tmp_path):
     target, project = tmp_path / "site", tmp_path / "project"
-    run(*PIP, "install", *OFFLINE, "--no-compile", "--target", target, source(checkout))
+    assert installed(from_git(checkout), tmp_path / "cloned") == installed(from_wheel(checkout), target)
     shutil.rmtree(checkout)
     (project / "envs").mkdir(parents=True)
     (project / "envs" / "__init__.py").write_text("NAME = 'Pendulum-v1'\n")

@@ -43,7 +43,7 @@ def _made(name: str, keywords: Mapping[str, Any]) -> Any:
         return require(f"mpe2.{name}").parallel_env(**keywords)
     if _is_simulated(attribute):
         raise UnsupportedError(
-            f"{name} runs on MuJoCo or an Atari emulator, whose code cannot be traced, so a proof needs a model "
+            f"{name} runs on MuJoCo or an Atari emulator, which cannot be traced, so a proof needs a model "
             "of it: give --env module:Name of a factory that returns Verifiable(env, dynamics=...)"
         )
     if not source or attribute in gymnasium.registry or not re.fullmatch(r"[\w.]+", attribute):
