@@ -1,6 +1,9 @@
+import itertools
 import sys
 import time
+from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -8,6 +11,7 @@ import verified_rl as vrl
 from verified_rl.api import prepare
 from verified_rl.logic.spec import parse
 from verified_rl.loop.ranges import hull
+from verified_rl.policies import WithMemory
 from verified_rl.search import exact
 from verified_rl.search.budget import Budget
 from verified_rl.search.problem import Problem
@@ -131,6 +135,54 @@ def test_noise_from_a_finite_set_takes_no_value_between(method):
 )
 def test_polytopes_and_their_unions(initial, spec, verdict, method):
     assert check(Plane(), spec, method, initial=initial).verdict == verdict
+
+
+@EXACT_METHODS
+def test_a_run_that_needs_an_exact_tie_is_found(method):
+    system = Line(lambda x, w: np.where(x + w == 0.75, 5.0, 0.0), (0, 1), {0.25, 2.0})
+    assert check(system, "X x <= 1", method).counterexample.initial == {"x": 0.5}
+
+
+def test_a_function_with_a_set_of_initial_memories():
+    class Pushed(vrl.Dynamics):
+        initial = {"x": (0, 1)}
+
+        def observe(self, s):
+            return [s.x]
+
+        def step(self, s, action, w):
+            return {"x": s.x + action[0]}
+
+    def agent(observation, memory):
+        return np.abs(memory) - observation, -memory
+
+    policy = WithMemory(agent, np.zeros(1))
+    verdicts = [
+        vrl.verify(
+            policy, Pushed(), "G[1,3] x <= 0.3", method="rmilp", initial={"memory[0]": (low, 0.2)}
+        ).verdict
+        for low in (-0.29, -0.31)
+    ]
+    assert verdicts == ["holds", "violated"]
+
+
+def test_an_lstm_goes_through_the_milp():
+    policy = vrl.load(Path(__file__).parents[1] / "checkpoints" / "pendulum16.zip")
+    env, initial = gym.make("Pendulum-v1"), {"theta": (-0.02, 0.02), "theta_dot": (-0.02, 0.02)}
+    angles = []
+    for start in itertools.product(np.linspace(-0.02, 0.02, 3), repeat=2):
+        env.reset()
+        env.unwrapped.state, memory = np.array(start), None
+        for _ in range(2):
+            action, memory = policy.predict(env.unwrapped._get_obs(), memory, deterministic=True)
+            env.step(action)
+        angles.append(env.unwrapped.state[0])
+    proof, refutation = (
+        vrl.verify(policy, env, f"X[2] theta <= {max(angles) + room}", initial=initial, method="rmilp")
+        for room in (1e-3, -1e-3)
+    )
+    assert proof.verdict == "holds" and proof.statistics["solves"] > 0
+    assert refutation.counterexample.replayed
 
 
 @EXACT_METHODS

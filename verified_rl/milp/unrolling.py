@@ -15,7 +15,7 @@ from verified_rl.milp import piecewise
 from verified_rl.milp.expression import Expression
 from verified_rl.milp.model import WIDEST, Model
 from verified_rl.milp.operations import UNDEFINED, Operations, Value
-from verified_rl.milp.program import Solution
+from verified_rl.milp.program import TOLERANCE, Solution
 from verified_rl.milp.reading import Reading
 from verified_rl.milp.smooth import FINEST
 from verified_rl.milp.solvers import Solver
@@ -164,12 +164,15 @@ def _within(given: Range, low: float, high: float) -> Range:
 
 
 def _point(solution: Solution, values: Iterable[Value], ranges: Iterable[Range]) -> Floats:
-    """A solver keeps to ranges only within its tolerance, and a replay needs them kept exactly."""
     return np.array(
-        [
-            min(given.choices, key=lambda each: abs(each - found))
-            if given.choices
-            else min(max(found, given.low), given.high)
-            for found, given in zip((solution[value.number] for value in values), ranges, strict=True)
-        ]
+        [_snapped(solution[value.number], given) for value, given in zip(values, ranges, strict=True)]
     )
+
+
+def _snapped(found: float, given: Range) -> float:
+    """A solver is right only to its tolerance. A replay needs ranges kept, and ties met, exactly."""
+    if given.choices:
+        return min(given.choices, key=lambda each: abs(each - found))
+    reach = TOLERANCE * min(1.0, given.high - given.low)
+    found = next((x for x in (given.low, given.high, round(found, 3)) if abs(x - found) <= reach), found)
+    return min(max(found, given.low), given.high)
