@@ -56,7 +56,7 @@ def measure(shared: Path) -> str:
         f"under {_TARGET:.0%}: {'met' if share < _TARGET else 'missed'}",
     ]
     return (
-        f"The demo's {demo.TIMESTEPS:,} timesteps, with the callback in the foreground at its default settings, "
+        f"The demo's {demo.TIMESTEPS:,} timesteps, with the callback in the foreground at its defaults, "
         "its files and its TensorBoard pictures. All time inside the callback is set against the rest of the "
         "same run.\n\n" + table(["Training", "Checks at the start", "All rounds", "Added", "Target"], [row])
     )

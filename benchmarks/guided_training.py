@@ -77,9 +77,9 @@ def measure(shared: Path) -> str:
         steps = [future.result() for future in futures]
         rows.append([resets, f"{share:.0%}", *map(_shown, [*steps, statistics.median(steps)])])
     return (
-        f"Timesteps until `{SPEC}` is first proven of a 16-unit LSTM on Pendulum, from ±0.2 in angle and speed, "
-        f"verified every {_EVERY:,}. Episodes last 20 steps and ordinarily start within ±0.3, or anywhere. "
-        f"A dash is no proof in {_LONGEST:,}.\n\n"
+        f"Timesteps until `{SPEC}` is first proven of a 16-unit LSTM on Pendulum, from ±0.2 in angle and "
+        f"speed, verified every {_EVERY:,}. Episodes last 20 steps and ordinarily start within ±0.3, or "
+        f"anywhere. A dash is no proof in {_LONGEST:,}.\n\n"
         + table(["Ordinary starts", "Guided", *(f"Seed {seed}" for seed in SEEDS), "Median"], rows)
     )
 

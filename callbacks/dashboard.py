@@ -31,9 +31,10 @@ def key_for(name: str, value: str) -> str:
 
 def summary(standing: Standing, is_best: bool, is_final: bool) -> str:
     """A line for each spec."""
+    moment = f"{standing.timesteps:>9,} steps{' (final)' * is_final}"
     reward = "" if standing.reward is None else f", reward {standing.reward:.4g}"
     return "\n".join(
-        f"{standing.timesteps:>9,} steps{' (final)' * is_final}{reward}: {name if name.isprintable() else repr(name)} "
+        f"{moment}{reward}: {name if name.isprintable() else repr(name)} "
         f"{_outcome(result)}{' (new best)' * is_best}"
         for name, result in standing.results.items()
     )

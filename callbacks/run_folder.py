@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from verified_rl.callbacks.snapshot import Checkpoint
+from verified_rl.callbacks.snapshot import SavedModel
 from verified_rl.callbacks.swap import settle, swapped_together
 
 from verified_rl.errors import VerifiedRLError
@@ -45,7 +45,7 @@ class BestModel:
         self._hub = self.folder / ".best_model.swap"
         settle(self._hub)
 
-    def replace(self, checkpoint: Checkpoint, record: Record, log: RunLog, lines: Sequence[Record]) -> None:
+    def replace(self, checkpoint: SavedModel, record: Record, log: RunLog, lines: Sequence[Record]) -> None:
         """The files and the log's lines about them all appear at one instant."""
         stored = to_plain({**record, "sha256": _digest(checkpoint)})
         logs = [log.path] if log.path else []
@@ -59,9 +59,9 @@ class BestModel:
                 for line in lines:
                     append_record(drafts[path], line)
 
-    def checkpoint(self) -> Checkpoint:
+    def checkpoint(self) -> SavedModel:
         statistics = self.statistics.read_bytes() if self.statistics.exists() else None
-        return Checkpoint(self.model.read_bytes(), statistics)
+        return SavedModel(self.model.read_bytes(), statistics)
 
     def stored_record(self) -> Record:
         """Empty unless it is whole, and speaks of the very files beside it."""
@@ -87,7 +87,7 @@ class BestModel:
         return [self.folder / f"{stem}{ending}" for ending in (".zip", "_vecnormalize.pkl", ".json")]
 
 
-def _digest(checkpoint: Checkpoint) -> dict[str, str]:
+def _digest(checkpoint: SavedModel) -> dict[str, str]:
     parts = {"model": checkpoint.model, "statistics": checkpoint.statistics}
     return {name: hashlib.sha256(part).hexdigest() for name, part in parts.items() if part is not None}
 

@@ -7,22 +7,27 @@ import io
 import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.vec_env import VecNormalize
 
-from verified_rl.errors import VerifiedRLError
+from verified_rl.errors import UnsupportedError, VerifiedRLError
+from verified_rl.loop.normalization import Normalization
 from verified_rl.loop.system import System
+from verified_rl.policies.checkpoint import Checkpoint
+from verified_rl.policies.sb3 import refuse_overrides
 
 
 @dataclass(frozen=True)
-class Checkpoint:
+class SavedModel:
     """The bytes of a saved model, and of its `VecNormalize` if it has one."""
 
     model: bytes
     statistics: bytes | None
 
     @classmethod
-    def of(cls, model: BaseAlgorithm) -> Checkpoint:
+    def of(cls, model: BaseAlgorithm) -> SavedModel:
         archive = io.BytesIO()
         try:
             model.save(archive)
@@ -39,11 +44,23 @@ class Snapshot:
     timesteps: int
     system: System | Exception
     """The closed loop, or what kept it from being traced."""
-    checkpoint: Checkpoint | None = None
+    checkpoint: SavedModel | None = None
     training_reward: float | None = None
     episode_violations: Mapping[str, float] = field(default_factory=dict)
     """By spec, the share of the training episodes since the last snapshot that broke it."""
     final: bool = False
+
+
+def with_own_statistics(model: BaseAlgorithm) -> BaseAlgorithm | Checkpoint:
+    """The policy as it would be saved, for an environment other than the one that it trains in."""
+    normalizer = model.get_vec_normalize_env()
+    if normalizer is None:
+        return model
+    if type(normalizer) is not VecNormalize:
+        raise UnsupportedError(f"{type(normalizer).__name__} may scale otherwise: use a plain VecNormalize")
+    refuse_overrides(model, ["predict"])
+    facts = Path(), type(model).__name__, model.num_timesteps
+    return Checkpoint(*facts, model.policy, Normalization.of(normalizer), None, False)
 
 
 def training_reward(model: BaseAlgorithm) -> float | None:

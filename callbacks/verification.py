@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Real
@@ -18,7 +19,13 @@ from verified_rl.callbacks.exam import Exam, Specs, one_line
 from verified_rl.callbacks.guidance import is_guided, weak_starts
 from verified_rl.callbacks.ranking import Priorities, Ranking, Standing
 from verified_rl.callbacks.rounds import BackgroundRounds, Rounds
-from verified_rl.callbacks.snapshot import Checkpoint, Snapshot, training_reward, weights_digest
+from verified_rl.callbacks.snapshot import (
+    SavedModel,
+    Snapshot,
+    training_reward,
+    weights_digest,
+    with_own_statistics,
+)
 
 from verified_rl.errors import VerifiedRLError
 from verified_rl.loop.system import System
@@ -121,11 +128,17 @@ class VerificationCallback(BaseCallback):
         for child in self._children:
             child.on_training_start(self.locals, self.globals)
         self._refuse_shared_folder(self.locals.get("callback"))
-        system = self._exam.prepare(self.model, self._verified_env)
+        system = self._closed_loop()
         rehearsal = self._exam.rehearse(system)
         self._ranking.check(dataclasses.replace(rehearsal, timesteps=self.num_timesteps))
         if self.best_model_save_path is not None:
-            Checkpoint.of(self.model)
+            has_statistics = SavedModel.of(self.model).statistics is not None
+            if system.plant.normalized and not has_statistics:
+                warnings.warn(
+                    "the statistics that normalise the observations cannot be saved with best_model.zip, "
+                    "whose proof needs them: train under VecNormalize",
+                    stacklevel=2,
+                )
 
         self._contest = Contest(
             self._exam, self._ranking, self.log_path, self.best_model_save_path, self._verified_env
@@ -167,14 +180,18 @@ class VerificationCallback(BaseCallback):
         for child in self._children:
             child.on_training_end()
 
+    def _closed_loop(self) -> System:
+        policy = self.model if self._env is None else with_own_statistics(self.model)
+        return self._exam.prepare(policy, self._verified_env)
+
     def _submit(self, final: bool) -> None:
         assert self._rounds
         timesteps = self.model.num_timesteps
         self._taken = timesteps, weights_digest(self.model)
         facts = training_reward(self.model), self._episodes.violated_shares(), final
         try:
-            system = self._exam.prepare(self.model, self._verified_env)
-            checkpoint = None if self.best_model_save_path is None else Checkpoint.of(self.model)
+            system = self._closed_loop()
+            checkpoint = None if self.best_model_save_path is None else SavedModel.of(self.model)
             snapshot = Snapshot(timesteps, system, checkpoint, *facts)
         except Exception as error:
             snapshot = Snapshot(timesteps, error, None, *facts)

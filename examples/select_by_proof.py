@@ -1,6 +1,6 @@
 """The checkpoint with the best reward breaks a spec, and an earlier one is proven.
 
-Reward grows as the policy learns to snap the pendulum upright, and in doing so it drives the motor to its limit.
+Reward grows as the policy learns to snap the pendulum upright, which drives the motor to its limit.
 """
 
 import sys

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 from verified_rl.callbacks.run_folder import BestModel, RunLog
-from verified_rl.callbacks.snapshot import Checkpoint
+from verified_rl.callbacks.snapshot import SavedModel
 
 from verified_rl import VerifiedRLError
 from verified_rl.storage import read_records
@@ -12,7 +12,7 @@ from verified_rl.storage import read_records
 
 def crown(folder, number, normalized=True):
     best = BestModel(folder / "best")
-    checkpoint = Checkpoint(b"model %d" % number, b"statistics %d" % number if normalized else None)
+    checkpoint = SavedModel(b"model %d" % number, b"statistics %d" % number if normalized else None)
     lines = [{"round": number, "name": name, "best": True} for name in "ab"]
     best.replace(checkpoint, {"round": number}, RunLog(folder / "log"), lines)
 
@@ -74,7 +74,7 @@ def test_a_file_system_without_links_still_gets_its_files(tmp_path, monkeypatch)
 def test_old_statistics_do_not_stay_beside_a_model_without_any(tmp_path):
     crown(tmp_path, 1)
     crown(tmp_path, 2, normalized=False)
-    assert BestModel(tmp_path / "best").checkpoint() == Checkpoint(b"model 2", None)
+    assert BestModel(tmp_path / "best").checkpoint() == SavedModel(b"model 2", None)
 
 
 def test_a_record_does_not_vouch_for_other_weights(tmp_path):

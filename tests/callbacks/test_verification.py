@@ -78,6 +78,18 @@ def test_the_statistics_are_those_of_the_verified_moment(tmp_path):
     assert column(tmp_path, "best") == [True, False, False]
 
 
+def test_another_environment_is_verified_behind_the_models_statistics(tmp_path):
+    for name, other in (("own", None), ("other", pendulum())):
+        model = learner(VecNormalize(DummyVecEnv([pendulum])))
+        train(verifier(tmp_path / name, env=other), "good", model=model)
+    assert best_record(tmp_path / "own")["question"] == best_record(tmp_path / "other")["question"]
+
+
+def test_statistics_that_cannot_be_saved_get_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="train under VecNormalize"):
+        train(verifier(tmp_path), "bad", model=learner(gym.wrappers.NormalizeObservation(pendulum())))
+
+
 @pytest.mark.parametrize("stack", [DummyVecEnv, functools.partial(SubprocVecEnv, start_method="fork")])
 def test_training_is_bit_identical_with_and_without_the_callback(tmp_path, stack):
     def outcome(callback):
