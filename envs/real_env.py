@@ -17,7 +17,7 @@ from verified_rl.graph.traced import Traced
 from verified_rl.graph.tracer import Tracer
 from verified_rl.loop.layers import Act
 from verified_rl.loop.parts import Plant, RealPlant
-from verified_rl.tracing.draws import Draw, Generator, Source
+from verified_rl.tracing.draws import Draw, LegacyGenerator, Source
 
 
 @dataclass
@@ -94,7 +94,7 @@ class RealEnvironment(RealPlant):
         shaped = {
             agent: np.array(action).reshape(spaces[agent].shape)[()] for agent, action in actions.items()
         }
-        forced = Generator(_Forced(self._handles.draws, noise))
+        forced = LegacyGenerator(_Forced(self._handles.draws, noise))
         generators = self._generators() if self._handles.draws else {}
         for owner, name in generators:
             vars(self._owners[owner])[name] = forced

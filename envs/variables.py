@@ -11,7 +11,7 @@ from verified_rl.errors import VerifiedRLError
 from verified_rl.graph.traced import Traced
 from verified_rl.tracing.episode import Episode, Place
 from verified_rl.tracing.paths import outcomes
-from verified_rl.tracing.trees import at, children, with_part
+from verified_rl.tracing.trees import PRESENT, at, children, with_part
 
 
 class Entry(NamedTuple):
@@ -25,7 +25,8 @@ class Entry(NamedTuple):
 
     def read(self, owners: Sequence[Any]) -> float:
         (owner, name), path = self.place
-        return float(np.ravel(at(getattr(owners[owner], name), path))[self.index])
+        value = at(getattr(owners[owner], name), path)
+        return 0.0 if value is None else float(np.ravel(value)[self.index])
 
     def write(self, owners: Sequence[Any], number: float) -> None:
         """Set it in the real environment, with the type that is there."""
@@ -33,11 +34,14 @@ class Entry(NamedTuple):
         setattr(owners[owner], name, self._written(getattr(owners[owner], name), path, number))
 
     def _written(self, value: Any, path: tuple[Any, ...], number: float) -> Any:
+        if value is None or path == (PRESENT,):
+            return value
         if path:
             return with_part(
                 value, path[0], self._written((children(value) or {})[path[0]], path[1:], number)
             )
-        if isinstance(value, np.ndarray):
+        if isinstance(value, np.ndarray | list | tuple):
+            value = np.asarray(value)
             whole = value.dtype.kind != "f" and number != int(number)
             array = value.astype(np.float64 if whole else value.dtype)
             array.flat[self.index] = number

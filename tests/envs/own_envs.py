@@ -234,5 +234,37 @@ class InDict(Line):
         return np.array([level]), 0.0, False, False, {}
 
 
+class Substeps(Line):
+    """It has 3 ** 10 ways through its branches."""
+
+    def prepare(self):
+        self.v = 0
+
+    def step(self, action):
+        for _ in range(10):
+            self.v += 0.1 * float(action[0])
+            self.x += 0.3 * self.v
+            if self.x > 1:
+                rebound = -0.5 * self.v
+                self.x, self.v = 1, rebound
+            elif self.x < -1:
+                self.x = -1
+        return self.observe(), 0.0, False, False, {}
+
+
+class Remembering(Line):
+    @property
+    def state(self):
+        return np.array([self.x])
+
+    def prepare(self):
+        self.last = None
+
+    def move(self, push):
+        change = 0 if self.last is None else push - self.last
+        self.last = push if push > -0.5 else None
+        return self.state[0] + change
+
+
 TRACEABLE = [Line, Thermostat, Linear, Grid, Chain, Bouncing, InPlace, Delayed, NoisySensor, OwnGenerator]
-TRACEABLE += [GlobalGenerator, InDict]
+TRACEABLE += [GlobalGenerator, InDict, Substeps, Remembering]

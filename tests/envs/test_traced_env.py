@@ -154,6 +154,10 @@ def _alias(self):
     self.now = self.before = np.zeros(1)
 
 
+def _from_template(self):
+    self.now, self.before = self.template, [0.0]
+
+
 def _on_class(self, push):
     type(self).calls += 1
     return self.x
@@ -171,6 +175,7 @@ def _on_class(self, push):
         (moving(_changes_mode, mode="slow"), "self.mode"),
         (moving(_remembers, lambda self: setattr(self, "past", [])), "self.past"),
         (moving(_writes_through, _alias), "one array"),
+        (moving(_writes_through, _from_template, before=None, template=np.zeros(1)), "now and template"),
         (moving(_on_class, calls=0), "Odd.calls"),
         (moving(lambda self, push: self.missing), "missing"),
     ],

@@ -99,6 +99,8 @@ STACKS = {
     ),
     "own": lambda env: Switch(Angle(env)),
     "peeking": Peeking,
+    "timed": lambda env: wrappers.TimeAwareObservation(wrappers.DelayObservation(env, 1)),
+    "sticky": lambda env: wrappers.StickyAction(env, 0.3),
     "noisy": Noisy,
     "smoothed": lambda env: Angle(Smoothed(Monitor(env))),
     "repeat": lambda env: Repeat(Doubled(env)),

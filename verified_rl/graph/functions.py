@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from verified_rl.graph import kinds
 from verified_rl.graph.ir import Op
 from verified_rl.graph.traced import Traced
 
 
 def linear(weight: ArrayLike, x: Traced, bias: ArrayLike = 0.0) -> Traced:
     """`weight @ x + bias` in the precision of the vector `x`, summed in any order."""
-    return _like(x, x.tracer.emit_linear(weight, bias, x.slots, single=x.dtype == np.float32))
+    return _like(x, x.tracer.emit_linear(weight, bias, x.slots, single="float32" in x.kinds))
 
 
 def apply(op: Op, x: Traced) -> Traced:
     """A library function, such as `Op.SIGMOID`, in the precision of `x`."""
-    return _like(x, x.tracer.emit(op, x.slots, single=x.dtype == np.float32))
+    return _like(x, x.tracer.emit(op, x.slots, single="float32" in x.kinds))
 
 
 def slack(x: Traced, *, ulps: float = 0.0, absolute: float = 0.0) -> Traced:
@@ -26,7 +27,7 @@ def slack(x: Traced, *, ulps: float = 0.0, absolute: float = 0.0) -> Traced:
 
     It covers the rounding of real code that computes the same value by other operations than the trace.
     """
-    relative = ulps * float(np.finfo(np.float32 if x.dtype == np.float32 else np.float64).eps)
+    relative = ulps * float(np.finfo(np.float32 if "float32" in x.kinds else np.float64).eps)
     return _like(x, x.tracer.emit(Op.SLACK, x.slots, relative=relative, absolute=absolute))
 
 
@@ -44,4 +45,4 @@ def less_without_fork(a: Traced, b: Any) -> Traced:
 
 
 def _like(x: Traced, slots: Any) -> Traced:
-    return x.tracer.values(slots.copy(), x.dtype if x.dtype.kind == "f" else np.float64)
+    return Traced(x.tracer, slots.copy(), kinds.promote(x.kinds, floating=True))

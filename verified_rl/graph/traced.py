@@ -145,6 +145,8 @@ class Traced(NDArrayOperatorsMixin):
             if (number := self.tracer.number_in(slot)) is None:
                 return None
             numbers.append(number)
+        if self.dtype.kind != "f" and any(number != number for number in numbers):
+            return None
         array: NDArray[Any] = np.array(numbers).reshape(self.shape).astype(self.dtype)
         array.flags.writeable = False
         return array.item() if kinds.may_be_python(self.kinds) else array[()]
@@ -301,7 +303,7 @@ def _operate(ufunc: np.ufunc, *values: Any) -> Any:
     if not all(map(kinds.may_be_python, possible)):
         return apply_numpy(tracer, ufunc, values, {})
     if ufunc in (np.add, np.subtract, np.negative, np.invert) and all(
-        "python bool" in each for each in possible
+        each <= {"python bool", "bool"} for each in possible
     ):
         values = tuple(tracer.lift(value).with_kinds(frozenset({"python int"})) for value in values)
     result = tracer.lift(apply_numpy(tracer, ufunc, values, {}))

@@ -9,7 +9,7 @@ import numpy as np
 
 from verified_rl.arrays import Floats
 from verified_rl.bounds.interval import Bounds, enclose
-from verified_rl.errors import MismatchError
+from verified_rl.errors import MismatchError, OutsideAssumptions
 from verified_rl.loop.parts import RealPlant
 from verified_rl.loop.ranges import Range, hull
 from verified_rl.loop.system import System, action_signals
@@ -68,7 +68,10 @@ def _check_run(
         before = dict(zip(system.plant.state_names, state.tolist(), strict=False))
         actions = _predict(system, observations, state)
         _compare_actions(system, actions, bounds["signals"], before)
-        observations, terminated = real.step(actions, noise[step], noise[step + 1])
+        try:
+            observations, terminated = real.step(actions, noise[step], noise[step + 1])
+        except OutsideAssumptions:
+            return step
         _read(system, real, terminated, state)
         _compare(system, system.state_names, state, bounds["next"], "one step", before)
         if terminated:

@@ -154,6 +154,9 @@ class LegacyGenerator(Generator):
     def default_rng(self, seed: Any = None) -> Generator:
         return Generator(self._source, False)
 
+    def RandomState(self, seed: Any = None) -> Generator:
+        return LegacyGenerator(self._source, False)
+
     def seed(self, seed: Any = None) -> None:
         """Every draw is covered, whatever the seed."""
 

@@ -16,8 +16,19 @@ from verified_rl.graph.tracer import Tracer
 from verified_rl.tracing.draws import Draw, Source
 from verified_rl.tracing.merging import Unmergeable, defined, merged
 from verified_rl.tracing.paths import Explorer, Tree, current_place, outcomes
-from verified_rl.tracing.shadows import Log, attributes_of, stored
-from verified_rl.tracing.trees import Path, at, children, fingerprint, is_number, replaced, walk
+from verified_rl.tracing.shadows import Log, stored
+from verified_rl.tracing.trees import (
+    PRESENT,
+    Optional,
+    Path,
+    at,
+    children,
+    fingerprint,
+    is_number,
+    overlap,
+    replaced,
+    walk,
+)
 from verified_rl.tracing.world import Key, World
 
 Method = Callable[[Any], tuple[Any, Any]]
@@ -55,7 +66,9 @@ class Outcome:
     reads: set[Key]
     assignments: set[Key]
     overwritten: set[Key]
-    """The attributes with an array that was changed in place."""
+    """The attributes that were changed in place."""
+    held: dict[Key, Any]
+    """All that was touched, globals included."""
 
     @property
     def goes_on(self) -> bool:
@@ -80,6 +93,7 @@ class Episode:
         self._before: dict[Key, Any] = {}
         self._after: dict[Key, Any] = {}
         self._logs: set[Place] = set()
+        self._optional: set[Place] = set()
 
     def trace(
         self, reset: Method | None, step: Method, wanted: Collection[Key], left_over: Collection[Key]
@@ -111,11 +125,13 @@ class Episode:
         value = (
             self._number(at(outcome.values[place.key], place.path)) if place.key in outcome.values else own
         )
+        if value is None and place in self._optional and place.key in outcome.values:
+            return self.first[place]
         return own if value is None or value.shape != own.shape else value
 
     def left_by_reset(self, outcome: Outcome, place: Place) -> Traced:
         """A variable's value at the end of a path through `reset`."""
-        if place.key in outcome.values:
+        if place.key in outcome.values and place not in self._optional:
             return self.tracer.lift(at(outcome.values[place.key], place.path))
         return self.first[place]
 
@@ -189,6 +205,14 @@ class Episode:
                 self.first.setdefault(place, self.tracer.lift(old))
                 parts = new if isinstance(new, list | tuple) else [new]
                 news |= self._widen(place, number.shape, self.first[place].kinds.union(*map(kinds_of, parts)))
+            elif old is None and is_number(new):
+                flag, kinds = Place(key, (*path, PRESENT)), kinds_of(new)
+                self._optional.add(place)
+                self.first[place] = self.tracer.lift(np.zeros(np.shape(new))).with_kinds(kinds)
+                self.first[flag] = self.tracer.lift(False)
+                news |= self._widen(place, np.shape(new), kinds) | self._widen(flag, (), kinds_of(False))
+            elif old is None and new is None:
+                continue
             elif isinstance(old, list | tuple) and number is not None and number.shape[:1] == (len(old),):
                 continue  # the same numbers in another container
             elif isinstance(old, list | deque | dict | set):
@@ -235,28 +259,18 @@ class Episode:
         return news
 
     def _refuse_aliases(self) -> None:
-        """Each variable is traced as an array of its own, which is wrong if step writes through another name."""
+        """Each variable is traced as a thing of its own, which is wrong if it is changed under another name."""
         written = {key for each in outcomes(self.steps) for key in each.overwritten}
-        read = {key for each in outcomes(self.steps) for key in each.reads}
-        real = {
-            (i, name): value
-            for i, owner in enumerate(self._owners)
-            for name, value in attributes_of(owner).items()
-        }
-        for outcome in self._outcomes() if written else ():
-            values = {key: value for key, value in {**real, **outcome.values}.items() if key in read}
-            arrays = [
-                (key, getattr(part, "slots", part))
-                for key, value in values.items()
-                for _, part in walk(value)
-                if type(part) in (Traced, np.ndarray)
-            ]
-            for key, array in arrays:
-                for other, second in arrays if key in written else ():
-                    if other != key and np.shares_memory(array, second):
-                        raise UnsupportedError(
-                            f"self.{key[1]} and self.{other[1]} are one array, which step changes in place; copy it"
-                        )
+        written &= {place.key for place in self.variables}
+        read = {key for each in self._outcomes() for key in each.reads}
+        real = {key: stored(self._owners[key[0]], key[1]) for key in read}
+        for held in [real, *(each.held for each in self._outcomes())] if written else ():
+            for key in written & held.keys():
+                others = (name for name, value in held.items() if name != key and overlap(held[key], value))
+                if (other := next(others, None)) is not None:
+                    raise UnsupportedError(
+                        f"self.{key[1]} and {other[1]} are one array or list, which step changes in place: copy it"
+                    )
 
     def _explore(
         self,
@@ -285,13 +299,25 @@ class Episode:
                     overwritten.add(key)
             values = {key: world.held(key) for key in changed}
             reads = set(world.first_reads)
-            return Outcome(observations, terminated, values, changed, reads, world.assignments, overwritten)
+            return Outcome(
+                observations,
+                terminated,
+                values,
+                changed,
+                reads,
+                world.assignments,
+                overwritten,
+                world.reachable(),
+            )
 
         return self.explorer.explore(run)
 
     def _with_variables(self) -> dict[Key, Any]:
         given = dict(self._after)
-        for place, value in [*self.variables.items(), *((place, self._log(place)) for place in self._logs)]:
+        values: dict[Place, Any] = {**self.variables, **{place: self._log(place) for place in self._logs}}
+        for place in self._optional & values.keys():
+            values[place] = Optional(values.pop(Place(place.key, (*place.path, PRESENT))), values[place])
+        for place, value in values.items():
             given[place.key] = replaced(given.get(place.key, self._value(place.key)), place.path, value)
         return given
 

@@ -13,6 +13,8 @@ from verified_rl.graph.tracer import Tracer
 from verified_rl.tracing.paths import Fork, Leaf, Tree
 
 NUMBERS = (Traced, int, float, np.number, np.bool_)
+UNBOUND = object()
+"""A local variable that this path has not set. Whatever is computed from it is undefined."""
 _DEEPEST = 250
 _Pair = tuple[int, int]
 
@@ -72,6 +74,10 @@ class _Choice:
     def between(self, a: Any, b: Any) -> Any:
         if a is b or (type(a) is type(b) and isinstance(a, str | int | float | np.generic) and a == b):
             return a
+        if (a is UNBOUND and isinstance(b, NUMBERS)) or (b is UNBOUND and isinstance(a, NUMBERS)):
+            bound = self._tracer.lift(b if a is UNBOUND else a)
+            undefined = self._tracer.lift(np.full(bound.shape, np.nan)).with_kinds(bound.kinds)
+            a, b = (undefined, b) if a is UNBOUND else (a, undefined)
         if isinstance(a, NUMBERS) and isinstance(b, NUMBERS) and np.shape(a) == np.shape(b):
             x, y = self._tracer.lift(a), self._tracer.lift(b)
             slots = [
@@ -140,6 +146,6 @@ class _Choice:
             tracer.domains.get(s) if n is None else frozenset({n})
             for s, n in zip((a, b), numbers, strict=True)
         ]
-        if domains[0] and domains[1]:
+        if domains[0] and domains[1] and all(float(n).is_integer() for n in domains[0] | domains[1]):
             tracer.domains[slot] = domains[0] | domains[1]
         return slot

@@ -23,10 +23,10 @@ from verified_rl.wording import one_line
 
 SANDBOXED = "__sandboxed__"
 """A key in the globals of every function that is being traced."""
-MOST_PATHS = 4096
+MOST_PATHS = 2048
 LOOP_ROUNDS = 3
 """How often a `while` on traced values is followed. Past that, the model is undefined."""
-_ENDLESS, _LARGEST_COUNT = 64, 100
+_CROWD, _ENDLESS, _LARGEST_COUNT = 256, 64, 100
 _COMPARISONS = {Op.LT: operator.lt, Op.LE: operator.le, Op.EQ: operator.eq}
 
 
@@ -69,6 +69,10 @@ class Explorer:
     tracer: Tracer
     inlined: set[CodeType] = field(default_factory=set)
     """Helpers whose paths cannot be joined when they return."""
+    crowded: bool = False
+    """Whether there are so many paths that they are joined after each `if` statement."""
+    assigned: dict[CodeType, set[Any]] = field(default_factory=dict)
+    """What each such statement assigns, on any path."""
     loops: set[tuple[CodeType, int]] = field(default_factory=set)
     gaps: dict[str, None] = field(default_factory=dict)
     """Why some paths are undefined, as clauses."""
@@ -90,7 +94,10 @@ class Explorer:
         outer: Any = self.tracer.path
         script: list[bool] = []
         waiting: list[Tree] = []  # for each "no" in the script, the tree of its "yes"
-        for _ in range(MOST_PATHS):
+        for count in range(MOST_PATHS):
+            if count == _CROWD and not self.crowded:
+                self.crowded = True
+                raise self.tracer.interrupt(Restart())
             path = _Path(self, script, outer)
             tree, exhausted = self._follow(run, path, outer)
             while path.taken:

@@ -18,6 +18,7 @@ from verified_rl.graph.traced import Traced, apply_numpy, kinds_of
 from verified_rl.graph.tracer import Tracer
 from verified_rl.tracing.shadows import Namespace, Parent, Shadow
 
+_NO_KEY = "a key that is not there"
 _INT = frozenset({"python int"})
 
 
@@ -227,7 +228,7 @@ class Table(dict[Any, Any]):
     """A dict that does the same."""
 
     def _found(self, key: Any) -> Any:
-        return next((own for own in self if _equals(key, own)), object()) if _varies(key) else key
+        return next((own for own in self if _equals(key, own)), _NO_KEY) if _varies(key) else key
 
     def __getitem__(self, key: Any) -> Any:
         return super().__getitem__(self._found(key))

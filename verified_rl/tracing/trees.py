@@ -6,6 +6,7 @@ import copy
 import sys
 from collections import deque
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from enum import Enum
 from types import SimpleNamespace
 from typing import Any
@@ -26,6 +27,18 @@ LIBRARIES = (sys.stdlib_module_names - {"__main__"}) | {
     "pygame",
 }
 _OURS = ("verified_rl.graph", "verified_rl.tracing", "verified_rl.errors", "gymnasium.spaces")
+
+
+PRESENT = "is_set"
+"""Ends the path to the flag of an `Optional`."""
+
+
+@dataclass(frozen=True)
+class Optional:
+    """A number that is None until a step sets it."""
+
+    present: Traced
+    value: Traced
 
 
 def is_users(thing: Any) -> bool:
@@ -123,8 +136,32 @@ def with_part(value: Any, key: Any, part: Any) -> Any:
 def at(value: Any, path: Path) -> Any:
     """What lies at `path`; None if nothing does."""
     for key in path:
-        if type(value) in (Traced, np.ndarray):  # a list may have become an array
+        if key == PRESENT and children(value) is None:
+            value = value is not None
+        elif type(value) in (Traced, np.ndarray):  # a list may have become an array
             value = value[key] if isinstance(key, int) and value.ndim and key < len(value) else None
         else:
             value = (children(value) or {}).get(key)
     return value
+
+
+def overlap(a: Any, b: Any) -> bool:
+    """Whether a change made in place to one could show in the other."""
+
+    def changeable(value: Any) -> list[Any]:
+        parts = (part.slots if type(part) is Traced else part for _, part in walk(value))
+        return [
+            part
+            for part in parts
+            if _is_array(part) or (children(part) is not None and not isinstance(part, tuple))
+        ]
+
+    ours = changeable(a)
+    theirs = changeable(b) if ours else []
+    return any(
+        x is y or (_is_array(x) and _is_array(y) and np.shares_memory(x, y)) for x in ours for y in theirs
+    )
+
+
+def _is_array(value: Any) -> bool:
+    return type(value) is np.ndarray and value.ndim > 0

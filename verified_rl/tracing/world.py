@@ -14,13 +14,14 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.utils import seeding
 
 from verified_rl.graph.traced import Traced
-from verified_rl.tracing import draws, spaces, substitutes
+from verified_rl.tracing import draws, spaces, statements, substitutes
 from verified_rl.tracing.helpers import Helper
 from verified_rl.tracing.paths import SANDBOXED, Explorer
 from verified_rl.tracing.shadows import Body, Log, Namespace, Opaque, Shadow, attributes_of, body_of
-from verified_rl.tracing.trees import fingerprint, is_plain_class, is_users
+from verified_rl.tracing.trees import Optional, fingerprint, is_plain_class, is_users
 
 Key = tuple[int, str]
 """An attribute of one of the owners: the owner's place among them, and the name."""
@@ -58,6 +59,7 @@ class World:
             pinned or {},
         )
         self.builtins = substitutes.builtins_for(self.translate, partial(Opaque, self))
+        self.builtins[statements.JOIN] = partial(statements.join, self)
         self.globals: dict[int, dict[str, Any]] = {}
         self.first_reads: dict[Key, dict[Any, Any] | None] = {}
         """The attributes that were read before they were assigned, each with its fingerprint at that time."""
@@ -96,9 +98,10 @@ class World:
     def held(self, key: Key) -> Any:
         return body_of(self.owners[key[0]]).loaded[key[1]]
 
-    def reachable(self) -> list[Any]:
-        """Everything that has been touched, and that code might change."""
-        return [*(read() for _, read, _ in self._watched.values()), *map(self.held, self._touched())]
+    def reachable(self) -> dict[Key, Any]:
+        """Everything that has been touched, and that code might change. What no owner holds is numbered from -1."""
+        outer = {(-1 - i, name): read() for i, (name, read, _) in enumerate(self._watched.values())}
+        return outer | {key: self.held(key) for key in self._touched()}
 
     def changes(self) -> dict[Key, dict[Any, Any]]:
         """The fingerprint of each of the owners' attributes that was assigned or changed.
@@ -121,7 +124,7 @@ class World:
     def special(self, body: Body, name: str) -> Any:
         """An environment's attributes that mean something else in a trace; else NotImplemented."""
         if name in ("np_random", "_np_random"):
-            return self.generator(body.owner is not None)
+            return self.generator(body.owner is not None, draws.LegacyGenerator)
         return {"render": substitutes.ignore, "render_mode": None}.get(name, NotImplemented)
 
     def attribute(self, body: Body, name: str, value: Any) -> Any:
@@ -147,6 +150,16 @@ class World:
         self.assignments.add(key)
         return self.translate(self._pinned[key]) if key in self._pinned else value
 
+    def take_back(self, key: Key, loaded: Mapping[str, Any]) -> None:
+        """Undo an assignment, given what the owner had loaded before it."""
+        body, name = body_of(self.owners[key[0]]), key[1]
+        if name in loaded:
+            body.loaded[name] = loaded[name]
+        elif self.first_reads.get(key) is not None:
+            body.loaded[name] = self.translate(body.source.get(name, body.inherited(name)))
+        else:
+            del body.loaded[name]
+
     def _touched(self) -> list[Key]:
         return [(i, name) for i, owner in enumerate(self.owners) for name in body_of(owner).loaded]
 
@@ -155,6 +168,8 @@ class World:
         if cls is Traced:
             known = value.concrete() if value.ndim == 0 else None
             return value.copy() if known is None else known
+        if cls is Optional:
+            return self.translate(value.value) if value.present else None
         if cls is np.ndarray:
             return self.tracer.lift(value) if value.dtype.kind in "biuf" else value.copy()
         if issubclass(cls, list | tuple | deque | dict | set | frozenset):
@@ -217,6 +232,8 @@ class World:
             ):
                 return getattr(self.translate(instance), function.__name__)
             return self._opaque(function)
+        if function is seeding.np_random:
+            return lambda seed=None: (self.generator(False), seed)
         if function is gymnasium.spaces.flatten:
             return partial(spaces.flatten, self.tracer)
         module = "numpy" if isinstance(function, np.ufunc) else getattr(function, "__module__", None) or ""
