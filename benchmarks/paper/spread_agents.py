@@ -1,7 +1,7 @@
 """The Simple Spread agents of the benchmarks: where they are stored, their landmarks, and their training.
 
-`python -m benchmarks.paper.spread_agents N` trains N agents anew. They share one policy, two ReLU RNN layers of
-width 8 and a linear head, trained by RecurrentPPO with the landmarks fixed.
+`python -m benchmarks.paper.spread_agents N` trains N agents anew. They share one policy, two ReLU RNN
+layers of width 8 and a linear head, trained by RecurrentPPO with the landmarks fixed.
 """
 
 from __future__ import annotations
@@ -15,9 +15,9 @@ import torch
 from mpe2 import simple_spread_v4
 from sb3_contrib import RecurrentPPO
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
+from verified_rl.envs.simple_spread import SimpleSpreadPlant
 
 from verified_rl.arrays import Floats
-from verified_rl.envs.simple_spread import SimpleSpreadPlant
 from verified_rl.graph.concrete import evaluate
 from verified_rl.graph.tracer import Tracer
 from verified_rl.policies import MlpRnnPolicy
@@ -38,6 +38,11 @@ def fixed_landmarks(count: int) -> dict[str, float]:
         for index, place in enumerate(LANDMARKS[count])
         for key, value in zip("xy", place, strict=True)
     }
+
+
+def on_a_landmark(agent: str, count: int, distance: str, radius: float) -> str:
+    near = [f"{distance}({agent}, landmark_{index}) <= {radius}" for index in range(count)]
+    return f"({' | '.join(near)})"
 
 
 def checkpoint(count: int) -> Path:
@@ -101,20 +106,23 @@ class BatchedSpread(VecEnv):
         )
 
     def _rewards(self) -> Floats:
-        """mpe2's reward, less each agent's own distance to its nearest landmark, which speeds up learning."""
+        """mpe2's terms, and each agent's own distance to its nearest landmark, which speeds up learning."""
         places = self._state[:, : 4 * self._count].reshape(self._worlds, self._count, 1, 4)[..., :2]
         to_landmarks = np.linalg.norm(places - np.array(LANDMARKS[self._count]), axis=-1)
         collisions = (np.linalg.norm(places - places.swapaxes(1, 2), axis=-1) < 0.3).sum(axis=2) - 1
-        uncovered = to_landmarks.min(axis=1).sum(axis=1, keepdims=True)
-        return -0.5 * (uncovered + collisions) - to_landmarks.min(axis=2)
+        uncovered = to_landmarks.min(axis=1).mean(axis=1, keepdims=True)
+        return -uncovered - 0.5 * collisions - to_landmarks.min(axis=2)
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
         return [None] * self.num_envs  # SB3 asks only for `render_mode`
 
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False] * self.num_envs
+
     def _unsupported(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError("these worlds are rows of one array")
 
-    set_attr = env_method = env_is_wrapped = close = _unsupported
+    set_attr = env_method = close = _unsupported
 
 
 def train(count: int, timesteps: int, seed: int = 0) -> RecurrentPPO:
@@ -126,7 +134,7 @@ def train(count: int, timesteps: int, seed: int = 0) -> RecurrentPPO:
         env,
         learning_rate=lambda remaining: 1e-2 * remaining,
         n_steps=EPISODE,
-        batch_size=1500,
+        batch_size=750,
         n_epochs=3,
         gamma=0.9,
         gae_lambda=0.8,
@@ -135,18 +143,17 @@ def train(count: int, timesteps: int, seed: int = 0) -> RecurrentPPO:
         seed=seed,
         device="cpu",
         verbose=1,
-    ).learn(timesteps, log_interval=50)
+    ).learn(timesteps, log_interval=20)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int, choices=list(LANDMARKS))
-    parser.add_argument("--timesteps", type=int, default=3_000_000)
+    parser.add_argument("--timesteps", type=int, default=None, help="by default, 400,000 for each agent")
     options = parser.parse_args()
-    trained = train(options.count, options.timesteps)
-    print(
-        f"return {mean_return(trained, options.count):.1f}, standing still {mean_return(None, options.count):.1f}"
-    )
+    trained = train(options.count, options.timesteps or 400_000 * options.count)
+    moving, still = (mean_return(model, options.count) for model in (trained, None))
+    print(f"return {moving:.1f}, standing still {still:.1f}")
     rollout = [
         "_last_obs",
         "_last_original_obs",
