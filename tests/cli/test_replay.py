@@ -7,6 +7,7 @@ from PIL import Image, ImageSequence
 
 from tests.report.samples import HOLDS, write_log
 from verified_rl.cli.stored import find_counterexample
+from verified_rl.storage import append_record
 
 FALLS = "--spec 'G[0,30] abs(theta) <= 0.6' --initial theta=0.4:0.5 theta_dot=0"
 QUESTIONS = {
@@ -46,6 +47,15 @@ def test_another_environment_is_told(cli):
     assert "from step 1 on" in ran.out
     assert "another environment" in cli("replay result.json --env MountainCar-v0").error
     assert "--env" in cli("replay result.json").error
+
+
+def test_a_log_names_its_environment_but_never_a_module(cli):
+    store(cli, "Pendulum-v1")
+    result = json.loads(Path("result.json").read_text("utf-16"))
+    for folder, name in ("known", "Pendulum-v1"), ("foreign", "own_systems:blind_pendulum"):
+        append_record(f"{folder}/verifications.jsonl", result | {"environment": {"id": name, "kwargs": {}}})
+    assert cli("replay known").status == 0
+    assert "give --env" in cli("replay foreign").error
 
 
 def test_the_latest_counterexample_is_taken_unless_one_is_named(tmp_path):

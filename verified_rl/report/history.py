@@ -43,8 +43,8 @@ class Round:
 def read_history(run: Path) -> list[Round]:
     """From a run's folder or its log, oldest first. Unreadable lines are left out, with a warning."""
     log = run / LOG_NAME if run.is_dir() else run
-    if not log.exists():
-        raise VerifiedRLError(f"there is no {log}: give the folder that VerificationCallback had as log_path")
+    if log.suffix != ".jsonl" or not log.exists():
+        raise VerifiedRLError(f"there is no log {log}: give the folder that the callback had as log_path")
     rounds: list[Round] = []
     refusals = []
     for line in read_records(log):

@@ -81,5 +81,7 @@ def _draw_panel(axes: Axes, result: Result, name: str, values: Floats) -> dict[s
             )
         if run.trap and name in run.trap.box:
             last = len(run.states) - 1
-            drawn["trap"] = axes.vlines(last, *run.trap.box[name], color=VIOLATED_FILL, linewidth=9, zorder=1)
+            drawn["trap"] = axes.fill_between(  # the thick edge keeps a narrow trap visible
+                [last, 1.1 * last + 0.5], *run.trap.box[name], color=VIOLATED_FILL, linewidth=6, zorder=1
+            )
     return drawn
