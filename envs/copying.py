@@ -17,7 +17,7 @@ _REMADE = ("_np_random", "_cached_spec", "screen", "clock", "surf", "window")
 
 
 def copies_of(layers: Sequence[Any], skipped: Mapping[int, Any] | None = None) -> list[Any]:
-    """Copies that refer to each other as `layers` do. `skipped` maps ids to the layer to refer to in their place."""
+    """Copies that refer to each other as `layers` do. `skipped` maps other ids to one of them."""
     made = [object.__new__(type(layer)) for layer in layers]
     memo = {id(layer): new for layer, new in zip(layers, made, strict=True)}
     memo |= {key: memo[id(layer)] for key, layer in (skipped or {}).items()}

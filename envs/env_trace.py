@@ -21,9 +21,10 @@ from verified_rl.graph.traced import Traced
 from verified_rl.graph.tracer import Tracer
 from verified_rl.loop.ranges import Range
 from verified_rl.tracing.draws import Draw
-from verified_rl.tracing.episode import Episode, Outcome, Place, UntraceableReset
+from verified_rl.tracing.episode import Episode, Place, UntraceableReset
 from verified_rl.tracing.merging import defined, merged, only_where
 from verified_rl.tracing.paths import Tree, outcomes
+from verified_rl.tracing.recording import Outcome
 from verified_rl.tracing.shadows import attributes_of, stored
 from verified_rl.tracing.spaces import whole_values
 from verified_rl.tracing.terms import Formula, Sample, formulas
@@ -214,7 +215,7 @@ class EnvTrace:
         ]
 
     def _distinct_first(self, name: str) -> int:
-        """A slot for this variable's first value alone, so that what follows from it can be told from constants."""
+        """A slot for this variable's first value alone, to tell what follows from it from constants."""
         if (number := self.tracer.number_in(self._first[name])) is not None:
             self._first[name] = self.tracer.input(f"first {name}", 1).slots.item()
             self._fixed[self._first[name]] = Range(number, number)
@@ -255,11 +256,11 @@ class EnvTrace:
         self.edges = sorted(number for number in numbers if number is not None and abs(number) < 1e6)
 
     def _bound_draws(self, episode: Episode, no_start: str, sigmas: float | None) -> None:
-        self.draws: dict[Draw, str | None] = dict.fromkeys(episode.draws[False])
+        self.draws: dict[Draw, str | None] = dict.fromkeys(episode.stepping.draws)
         """The name of each draw of `step`; None for one that has no effect."""
         self.noise: dict[str, tuple[int, Range]] = {}
         self.forces_noise, gaussian = True, False
-        for draw, drawn in episode.draws[False].items():
+        for draw, drawn in episode.stepping.draws.items():
             if drawn.slot in self.live:
                 if (values := range_of(self.tracer, draw, drawn.slot, self.live, sigmas)) is None:
                     raise unbounded(drawn)
@@ -270,7 +271,7 @@ class EnvTrace:
         first = {name: self._first[name] for name in self.variables}
         live = ancestry(self.tracer, first.values())
         sources: dict[int, Range | str] = {**dict.fromkeys(live, no_start), **self._fixed}
-        for draw, drawn in episode.draws[True].items():
+        for draw, drawn in episode.resetting.draws.items():
             if drawn.slot in live:
                 sources[drawn.slot] = range_of(self.tracer, draw, drawn.slot, live, sigmas) or str(
                     unbounded(drawn)

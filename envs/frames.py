@@ -17,7 +17,7 @@ class Stacked(Layer):
     """Each array of each agent's observation becomes its last `count` values, oldest first.
 
     :param spaces: The stacked observation spaces, by agent.
-    :param axis: The one along which frames are joined, or a dict of them by key; None stacks them on a new first.
+    :param axis: Along which frames are joined, or a dict of them by key; None makes a new first axis.
     :param padding: What stands for frames before the first: "zero", "reset" for the first, or an observation.
     """
 
@@ -77,7 +77,7 @@ class Stacked(Layer):
         newest = self.flat(self.inner.observe(state, noise), lift)
         if not self.older:
             return newest
-        older = lift([state[name] for name in self.older])
+        older: Any = lift([state[name] for name in self.older])
         if self.repeats_first:
             older = np.where(state[self.flag[0]] > 0.5, older, np.tile(newest, len(older) // self.size))
         return np.concatenate([older, newest])

@@ -32,7 +32,7 @@ class Interface:
         result = env.step(actions[SOLE_AGENT])
         if len(result) != 5:
             raise UnsupportedError("step must return (observation, reward, terminated, truncated, info)")
-        return {SOLE_AGENT: result[0]}, *result[1:4]
+        return {SOLE_AGENT: result[0]}, result[1], result[2], result[3]
 
 
 def arrays_in(space: Any, value: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
@@ -56,7 +56,7 @@ def assembled(space: Any, arrays: Iterator[Any]) -> Any:
 
 
 def refilled(like: Sequence[Any], entries: Any) -> Iterator[Any]:
-    """Arrays of the shapes and types of `like`, from a vector, real or traced, whose values fit those types."""
+    """Arrays of the shapes and types of `like`, from a real or traced vector of values that fit."""
     start = 0
     for each in like:
         part, start = entries[start : start + each.size].reshape(each.shape), start + each.size

@@ -36,7 +36,7 @@ class Handles:
     def place(self, owners: Sequence[Any], initial: Mapping[str, float], noise: Mapping[str, float]) -> Any:
         """Move `owners`, which have just been reset, to a start. Gives the observations there.
 
-        No environment has a method for those, so they come from the model. Conformance checks it on later steps.
+        No environment has a method for those, so they come from the model.
         """
         names = [*self.plant.state_names, *self.plant.hidden_names]
         state = {name: initial[name] for name in names if name in initial}

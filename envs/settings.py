@@ -30,13 +30,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         if not isinstance(self.initial, Mapping | None):
-            raise VerifiedRLError(
-                f"initial is {self.initial!r:.60}: give a dict such as {{'x': (0, 1)}}; a formula goes to verify"
-            )
+            raise VerifiedRLError(f"initial is {self.initial!r:.60}: give a dict such as {{'x': (0, 1)}}")
         self.initial = parse_ranges(self.initial or {})
         if self.state is not None and not _are_names(self.state):
             raise VerifiedRLError(
-                f"state is {self.state!r:.60}: give a list of distinct names, but not terminated, action or pi"
+                f"state is {self.state!r:.60}: give a list of distinct names, but no `action` or `pi`"
             )
         if not isinstance(self.dynamics, Dynamics | None):
             raise VerifiedRLError(f"dynamics is {self.dynamics!r:.60}: give an instance of a Dynamics")
@@ -78,7 +76,7 @@ class Verifying:
 
     @property
     def precision(self) -> float | None:
-        """The largest gap between the MILP's enclosures of a smooth operation; None refines them on demand."""
+        """The largest gap between the MILP's enclosures of a smooth operation; None lets it choose."""
         return self.settings.precision
 
     @precision.setter

@@ -15,7 +15,7 @@ from verified_rl.graph.tracer import Tracer
 from verified_rl.loop.parts import Values
 from verified_rl.loop.ranges import Range
 from verified_rl.tracing.draws import Draw
-from verified_rl.tracing.episode import Drawn
+from verified_rl.tracing.recording import Drawn
 
 _MONOTONE = (Op.INPUT, Op.CONST, Op.ADD, Op.SUB, Op.MUL, Op.NEG, Op.ROUND32, Op.MIN, Op.MAX)
 _MOST_WHOLE_VALUES = 1000
@@ -57,7 +57,7 @@ def unbounded(drawn: Drawn) -> UnsupportedError:
 
 
 class Starts:
-    """A variable that `reset` draws by itself has a range of its own. The others are tied to what they come from."""
+    """A variable that `reset` draws by itself has its own range. The others are tied to their sources."""
 
     def __init__(
         self,

@@ -12,9 +12,8 @@ from verified_rl.envs.real_env import Handles, RealEnvironment
 
 from verified_rl.errors import UnsupportedError, VerifiedRLError
 from verified_rl.graph.ir import Op
-from verified_rl.graph.numpy_rules import loosened
 from verified_rl.graph.splice import splice
-from verified_rl.graph.traced import SINGLE_ROUNDING, Traced
+from verified_rl.graph.traced import SINGLE_ROUNDING, Traced, loosened
 from verified_rl.loop.parts import Plant, RealPlant, Values
 from verified_rl.loop.ranges import Range
 from verified_rl.tracing.merging import only_where
@@ -22,7 +21,7 @@ from verified_rl.tracing.spaces import inside, whole_values
 
 
 class TracedPlant(Plant):
-    """`owners` are private copies: the wrappers that must be traced along, outermost first, then the environment.
+    """`owners` are private copies: the wrappers to trace along, outermost first, then the environment.
 
     :param state: Names of attributes, or of the entries of `env.state`.
     :param named: The names in the user's `initial`. A constant among them becomes a variable.
@@ -98,7 +97,7 @@ class TracedPlant(Plant):
 
 
 def _rounded(array: Traced) -> Traced:
-    """A formula may leave out a cast that changes nothing on any path, but that does at a start the user chose."""
+    """A formula may lack a cast that changes nothing on any path, but does at a start that the user chose."""
     nodes = [array.tracer.producers[slot] for slot in array.slots.flat]
     if array.dtype != np.float32 or all(node.single or node.op == Op.ROUND32 for node in nodes):
         return array

@@ -18,15 +18,15 @@ class Entry(NamedTuple):
     """One number of the array, or the lone number, at a place."""
 
     place: Place
-    index: int
+    position: int
 
     def slot(self, values: Mapping[Place, Traced]) -> int:
-        return int(values[self.place].slots.flat[self.index])
+        return int(values[self.place].slots.flat[self.position])
 
     def read(self, owners: Sequence[Any]) -> float:
         (owner, name), path = self.place
         value = at(getattr(owners[owner], name), path)
-        return 0.0 if value is None else float(np.ravel(value)[self.index])
+        return 0.0 if value is None else float(np.ravel(value)[self.position])
 
     def write(self, owners: Sequence[Any], number: float) -> None:
         """Set it in the real environment, with the type that is there."""
@@ -44,7 +44,7 @@ class Entry(NamedTuple):
             value = np.asarray(value)
             whole = value.dtype.kind != "f" and number != int(number)
             array = value.astype(np.float64 if whole else value.dtype)
-            array.flat[self.index] = number
+            array.flat[self.position] = number
             return array
         return (
             type(value)(number) if number == int(number) or isinstance(value, float | np.floating) else number
@@ -72,15 +72,19 @@ def name_entries(
         {label: e for label, e in entries.items() if name in (label, str(e.place), e.place.key[1])}
         for name in names
     ]
-    derived = (base, "state") not in read
+    derived = (base, "state") not in read and any(entry.place.key in read for entry in entries.values())
     if not names:
-        visible = dict(sorted(entries.items(), key=lambda item: item[1].place.key not in read))
+        own = [(label, entry) for label, entry in entries.items() if not (derived and entry in in_state)]
+        visible = dict(sorted(own, key=lambda item: item[1].place.key not in read))
     elif all(attributes) and (
         derived
         or len(names) != len(in_state)
         or all(e in in_state for each in attributes for e in each.values())
     ):
         visible = {label: entry for each in attributes for label, entry in each.items()}
+    elif derived and len(names) == len(in_state):
+        others = ", ".join(label for label, entry in entries.items() if entry.place.key in read)
+        raise VerifiedRLError(f"step never reads env.state: let `state` name attributes, among {others}")
     elif len(names) == len(in_state):
         visible = dict(zip(names, in_state, strict=True))
     else:

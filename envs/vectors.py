@@ -91,7 +91,7 @@ def _kind(env: Any) -> str:
     )
     if theirs[0].__name__ not in _KNOWN or not same:
         raise UnsupportedError(
-            f"the vector wrapper {type(env).__name__} is not understood: remove it, or write it as a Gymnasium wrapper"
+            f"the vector wrapper {type(env).__name__} is not understood: use a Gymnasium wrapper instead"
         )
     return theirs[0].__name__
 
@@ -139,7 +139,7 @@ def _refuse_differences(
         )
         if names:
             raise UnsupportedError(
-                f"the environments of the vector differ in {names[0]}: give the verifier one of them as `env`, "
+                f"the environments of the vector differ in {names[0]}: give one of them as `env`, "
                 "with a range for that constant in `initial`"
             )
 

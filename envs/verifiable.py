@@ -89,7 +89,7 @@ class Verifiable(Verifying, gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.uti
 
     @contextmanager
     def starting_at(self, initial: Mapping[str, float]) -> Iterator[None]:
-        """Within this block, `reset` starts at `initial`, such as a counterexample's, through every wrapper."""
+        """Within this block, `reset` starts at `initial`, such as a counterexample's."""
         handles, outermost = getattr(self._core, "handles", None), self._owners[0]
         if handles is None:
             raise UnsupportedError(f"{type(self.unwrapped).__name__} cannot be started at a chosen state")

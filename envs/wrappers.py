@@ -27,7 +27,8 @@ from verified_rl.loop.parts import SOLE_AGENT, Plant, RealPlant
 
 _BYSTANDERS = {
     "gymnasium.core": "Wrapper",
-    "gymnasium.wrappers.common": "TimeLimit Autoreset PassiveEnvChecker OrderEnforcing RecordEpisodeStatistics",
+    "gymnasium.wrappers.common": "TimeLimit Autoreset PassiveEnvChecker OrderEnforcing "
+    "RecordEpisodeStatistics",
     "gymnasium.wrappers.rendering": "RenderCollection RecordVideo HumanRendering",
     "stable_baselines3.common.monitor": "Monitor",
     "verified_rl.envs.verifiable": "Verifiable",
@@ -71,23 +72,24 @@ class Stack:
         return cls(layers, _settings_of(every), min(limits, default=None))
 
     def core(self, named: Collection[str] = ()) -> tuple[Plant, int]:
-        """The plant of the environment and the wrappers that have state, and how many layers lie outside it."""
+        """The plant of the environment and its stateful wrappers, and how many layers lie outside it."""
         env, settings = self.layers[-1], self.settings
         outside = len(self.layers) - 1
         for depth in reversed(range(outside)):
-            if not _is_stateless(self.layers[depth], self.layers[outside:]):
+            if not _is_stateless(self.layers[depth]):
                 outside = depth
         owners = self.layers[outside:]
         if settings.dynamics is not None or _is_lunar_lander(env):
             if len(owners) > 1:
                 raise UnsupportedError(
-                    f"the wrapper {type(owners[0]).__name__} cannot be traced by itself, and the environment under it "
-                    "is a model: remove it, or make it a plain ObservationWrapper or ActionWrapper"
+                    f"the wrapper {type(owners[0]).__name__} cannot be traced by itself, and lies on a "
+                    "model: remove it, or make it a plain ObservationWrapper or ActionWrapper"
                 )
             return _model_of(env, settings.dynamics), outside
         if any(isinstance(each, FrameStackObservation) for each in owners):
             raise UnsupportedError(
-                f"the wrapper {type(owners[0]).__name__} is not understood around or in place of FrameStackObservation: put it inside a plain one"
+                f"the wrapper {type(owners[0]).__name__} is not understood outside a frame stack, or as one: "
+                "put it inside a plain FrameStackObservation"
             )
         named = [*settings.initial, *named]
         return TracedPlant(
@@ -121,7 +123,7 @@ def layers_of(env: Any) -> list[Any]:
 
 
 def significant(layers: Sequence[Any]) -> list[Any]:
-    """Without the wrappers that change nothing in the loop. Rewards matter only to a wrapper that may read them."""
+    """Without the wrappers that change nothing in the loop. Rewards do, if a wrapper may read them."""
     kept: list[Any] = []
     for layer in layers[:-1]:
         read = any(
@@ -165,16 +167,16 @@ def _refuse_out_of_reach(layers: Sequence[Any]) -> None:
                 space.shape
             ) > _LARGEST_OBSERVATION:
                 raise UnsupportedError(
-                    f"the observation is an image of shape {space.shape}, but a proof needs a policy that observes "
-                    "a vector of numbers computed from the state"
+                    f"the observation is an image of shape {space.shape}, but a proof needs a policy that "
+                    "observes a vector of numbers computed from the state"
                 )
     if _is_lunar_lander(env) or _settings_of(layers).dynamics is not None:
         return
     for module, simulator in _SIMULATORS.items():
         if any(cls.__module__.startswith(module) for cls in type(env).__mro__):
             raise UnsupportedError(
-                f"{type(env).__name__} runs on {simulator}, whose code cannot be traced, so a proof needs a model "
-                "of it: Verifiable(env, dynamics=...)"
+                f"{type(env).__name__} runs on {simulator}, whose code cannot be traced, so a proof needs "
+                "a model of it: Verifiable(env, dynamics=...)"
             )
 
 
@@ -195,7 +197,7 @@ def _model_of(env: Any, dynamics: Dynamics | None) -> Plant:
     return LunarLanderPlant(env)
 
 
-def _is_stateless(wrapper: Any, core: Sequence[Any]) -> bool:
+def _is_stateless(wrapper: Any) -> bool:
     """Whether it can be traced apart from the environment, or is a plain frame stack."""
     if _only(wrapper, {FrameStackObservation.__module__: "FrameStackObservation"}):
         return True
@@ -210,11 +212,12 @@ def _is_stateless(wrapper: Any, core: Sequence[Any]) -> bool:
         tracer.values(tracer.input(str(path), int(np.prod(part.shape))).slots.reshape(part.shape), part.dtype)
         for path, part in arrays_in(space, space)
     )
-    varying = {
-        name for layer in core for name in vars(layer) if name != "env" and not name.endswith("_space")
-    }
+
+    def varies(cls: type, name: str) -> bool:
+        return cls is not type(wrapper) and name != "env" and not name.endswith("_space")
+
     try:
-        tracing.call(method, assembled(space, inputs), varying=varying)
+        tracing.call(method, assembled(space, inputs), varies=varies)
     except UnsupportedError:
         return False
     return True

@@ -21,7 +21,7 @@ def plant_of(
 ) -> Plant:
     """A plant that holds copies, and leaves `env` as it was.
 
-    :param normalization: A checkpoint's own statistics, which win over those of the environment's VecNormalize.
+    :param normalization: A checkpoint's own statistics, which win over the environment's VecNormalize.
     :param named: The names in the user's `initial`. A physical constant among them becomes a variable.
     """
     if isinstance(env, type) and issubclass(env, Dynamics):

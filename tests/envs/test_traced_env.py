@@ -3,6 +3,7 @@ import math
 import pickle
 import random
 import time
+from collections import deque
 
 import cloudpickle
 import numpy as np
@@ -204,6 +205,34 @@ def test_a_curriculum_is_not_taken_for_a_constant():
 
     with pytest.raises(VerifiedRLError, match="level"):
         prepare(None, moving(lambda self, push: self.x * self.level, harder, level=0))
+
+
+def test_a_buffer_that_reset_refills_is_state_and_one_that_grows_is_refused():
+    def refills(self):
+        self.past.extend([self.x] * 2)
+
+    def averages(self, push):
+        self.past.append(push)
+        return sum(self.past) / 2
+
+    env = moving(averages, refills)
+    env.past = deque(maxlen=2)
+    follow(Verifiable(env), episodes=3, steps=5)
+    env = moving(lambda self, push: len(self.past), refills)
+    env.past = [0.0]
+    with pytest.raises(UnsupportedError, match="self.past"):
+        prepare(None, env)
+
+
+def test_a_mere_copy_of_the_state_is_not_taken_for_it():
+    def copies(self, push):
+        self.state = [self.x + push]
+        return self.x + push
+
+    env = moving(copies, lambda self: setattr(self, "state", [self.x]))
+    assert Verifiable(env).state_names == ("x",)
+    with pytest.raises(VerifiedRLError, match="never reads env.state.*among x"):
+        Verifiable(env, state=["position"])
 
 
 def test_gaussian_noise_takes_a_stated_bound():

@@ -1,3 +1,3 @@
 """The step graph, and the tracer that builds one from NumPy code."""
 
-from verified_rl.graph import array_rules, formula_rules, numpy_rules  # noqa: F401  (they fill the tracer's table)
+from verified_rl.graph import array_rules, formula_rules, numpy_rules, operators  # noqa: F401  (they register)

@@ -130,7 +130,7 @@ def _linear(tracer: Tracer, weight: Any, x: Any, computed: Kinds) -> Any:
     return tracer.emit_linear(weight, 0.0, x, single="float32" in computed)
 
 
-def _total(x: Traced) -> Any:
+def _total(x: Any) -> Any:
     if x.dtype.kind != "f":
         return reduce(np.add, x.astype(np.int64), np.int64(0))
     if 0 < len(x) <= 2:
@@ -138,7 +138,7 @@ def _total(x: Traced) -> Any:
     return x.with_slots(_linear(x.tracer, np.ones((1, len(x))), x.slots, x.kinds)[0])
 
 
-def _product(x: Traced) -> Any:
+def _product(x: Any) -> Any:
     product = x.tracer.lift(reduce(np.multiply, x))
     return functions.slack(product, ulps=len(x)) if x.dtype.kind == "f" else product
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +10,8 @@ import numpy as np
 
 from verified_rl.graph import functions, kinds
 from verified_rl.graph.kinds import Kinds
-from verified_rl.graph.numpy_rules import SINGLE_LIBRARY, Rule, loosened, operand, rule
-from verified_rl.graph.traced import NUMPY_RULES, SINGLE_ROUNDING, Traced, kinds_of
+from verified_rl.graph.numpy_rules import Rule, operand, rule
+from verified_rl.graph.traced import NUMPY_RULES, SINGLE_LIBRARY, SINGLE_ROUNDING, Traced, kinds_of, loosened
 
 if TYPE_CHECKING:
     from verified_rl.graph.tracer import Tracer
@@ -92,7 +93,7 @@ def _power(tracer: Tracer, base: Any, exponent: Any) -> Any:
     x = x.with_kinds(kinds.promote(x.kinds, kinds_of(exponent)))
     if whole == 0:
         return x.with_slots(tracer.constant(np.ones(x.shape)).copy())
-    product = tracer.lift(reduce(np.multiply, [x] * whole))
+    product = tracer.lift(reduce(operator.mul, [x] * whole))
     if whole == 1 or x.dtype.kind != "f":
         return product
     unit = float(np.finfo(np.float32 if "float32" in x.kinds else np.float64).eps)

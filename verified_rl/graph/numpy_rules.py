@@ -1,4 +1,4 @@
-"""NumPy's elementwise functions that the graph's primitives mirror exactly, with NumPy's promotion of dtypes."""
+"""NumPy's elementwise functions that the graph's primitives mirror exactly."""
 
 from __future__ import annotations
 
@@ -12,14 +12,20 @@ from verified_rl.arrays import Ints
 from verified_rl.graph import kinds
 from verified_rl.graph.ir import Op
 from verified_rl.graph.kinds import Kinds
-from verified_rl.graph.traced import NUMPY_RULES, SINGLE_ROUNDING, Traced, kinds_of, within
+from verified_rl.graph.traced import (
+    NUMPY_RULES,
+    SINGLE_LIBRARY,
+    SINGLE_ROUNDING,
+    Traced,
+    kinds_of,
+    loosened,
+    within,
+)
 
 if TYPE_CHECKING:
     from verified_rl.graph.tracer import Tracer
 
 Rule = Callable[..., Any]
-SINGLE_LIBRARY = {"relative": 2.0**-20, "absolute": 2.0**-20}
-"""Covers any float32 library function, as `bounds.rounding` models them."""
 _SINGLE, _BOOL = kinds.of(np.dtype(np.float32)), kinds.of(np.dtype(bool))
 
 
@@ -29,10 +35,6 @@ def rule(*numpy_functions: Any) -> Callable[[Rule], Rule]:
         return function
 
     return register
-
-
-def loosened(tracer: Tracer, slots: Ints, error: dict[str, float]) -> Ints:
-    return tracer.emit(Op.SLACK, slots, relative=error["relative"], absolute=error["absolute"])
 
 
 def operand(tracer: Tracer, value: Any, computed: Kinds) -> Ints:
@@ -144,7 +146,7 @@ for _function, _logical in {
     np.bitwise_or: _or,
     np.bitwise_xor: _xor,
 }.items():
-    NUMPY_RULES[_function] = partial(_bitwise, _logical)  # type: ignore[arg-type]
+    NUMPY_RULES[_function] = partial(_bitwise, _logical)
 
 
 @rule(np.where)

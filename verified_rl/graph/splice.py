@@ -9,8 +9,7 @@ import numpy as np
 
 from verified_rl.arrays import Ints
 from verified_rl.graph.ir import Node, Op
-from verified_rl.graph.numpy_rules import SINGLE_LIBRARY, loosened
-from verified_rl.graph.traced import SINGLE_ROUNDING
+from verified_rl.graph.traced import SINGLE_LIBRARY, SINGLE_ROUNDING, loosened
 from verified_rl.graph.tracer import Tracer
 
 

@@ -24,6 +24,8 @@ REARRANGING: set[Any] = set()
 """The functions that may give a view of their argument, and so are traced even for constants."""
 
 SINGLE_ROUNDING = {"relative": 2.0**-24 * (1 + 2.0**-20), "absolute": 2.0**-126}
+SINGLE_LIBRARY = {"relative": 2.0**-20, "absolute": 2.0**-20}
+"""Covers any float32 library function, as `bounds.rounding` models them."""
 _METHODS = "all any argmax argmin clip cumsum dot max mean min prod ravel repeat round squeeze std sum var"
 
 
@@ -72,7 +74,7 @@ class Traced(NDArrayOperatorsMixin):
             raise TypeError("only a whole number can be an index")
         return int(self._value())
 
-    def __hash__(self) -> int:  # type: ignore[override]
+    def __hash__(self) -> int:
         if self.ndim or (self.dtype.kind == "f" and self.concrete() is None):
             raise self.tracer.refuse("a traced number cannot be a key unless it is whole; apply int() to it")
         return hash(self._value())
@@ -93,7 +95,7 @@ class Traced(NDArrayOperatorsMixin):
         first, *rest = index if isinstance(index, tuple) and index else (index,)
         looked_up = isinstance(first, Traced) and first.dtype.kind in "iu" and first.concrete() is None
         if looked_up and (first.ndim == 0 or not rest):
-            row: Any = np.take(self, first, axis=0)  # type: ignore[call-overload]
+            row: Any = np.take(self, first, axis=0)
             return row[tuple(rest)] if rest else row
         part = Traced(self.tracer, np.asarray(self.slots[self._plain_index(index)]), self.kinds)
         known = part.concrete() if self.tracer.path and part.ndim == 0 else None
@@ -142,7 +144,7 @@ class Traced(NDArrayOperatorsMixin):
             return None
         numbers = []
         for slot in self.slots.flat:
-            if (number := self.tracer.number_in(slot)) is None:
+            if (number := self.tracer.number_in(int(slot))) is None:
                 return None
             numbers.append(number)
         if self.dtype.kind != "f" and any(number != number for number in numbers):
@@ -208,11 +210,7 @@ class Traced(NDArrayOperatorsMixin):
             return value.astype(self.dtype).slots
         if value.dtype.kind == "f" and not self.kinds <= {"float32", "float64"}:
             raise self.tracer.refuse("this array holds whole numbers at some times; give it a float dtype")
-        return (
-            self.tracer.emit(Op.SLACK, value.slots, **SINGLE_ROUNDING)
-            if "float32" in self.kinds
-            else value.slots
-        )  # type: ignore[arg-type]
+        return loosened(self.tracer, value.slots, SINGLE_ROUNDING) if "float32" in self.kinds else value.slots
 
     def _value(self) -> float:
         if (known := self.concrete()) is not None:
@@ -227,9 +225,12 @@ class Traced(NDArrayOperatorsMixin):
         if not isinstance(index, Traced):
             return index
         plain = bool if index.dtype == bool else Traced.__index__
-        return np.array([plain(index.with_slots(slot)) for slot in index.slots.flat], index.dtype).reshape(
-            index.shape
-        )[()]
+        entries = [plain(index.with_slots(slot)) for slot in index.slots.flat]
+        return np.array(entries, index.dtype).reshape(index.shape)[()]
+
+
+def loosened(tracer: Tracer, slots: Ints, error: dict[str, float]) -> Ints:
+    return tracer.emit(Op.SLACK, slots, relative=error["relative"], absolute=error["absolute"])
 
 
 def within(tracer: Tracer, slots: Ints, dtype: np.dtype[Any]) -> Ints:
@@ -246,7 +247,7 @@ def apply_numpy(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]
     if kwargs.get("out") is not None:
         target = kwargs.pop("out")
         target = target[0] if isinstance(target, tuple) else target
-        return _write(tracer, target, apply_numpy(tracer, function, args, kwargs))
+        return write_into(tracer, target, apply_numpy(tracer, function, args, kwargs))
     if tracer.path and not (function in REARRANGING and isinstance(args[0], Traced)):
         try:
             plain_args, plain_kwargs = _plain(args), _plain(kwargs)
@@ -286,28 +287,11 @@ def _writable(tracer: Tracer, result: Any) -> Any:
     return tuple(_writable(tracer, each) for each in result) if type(result) is tuple else result
 
 
-def _write(tracer: Tracer, target: Any, result: Any) -> Any:
+def write_into(tracer: Tracer, target: Any, result: Any) -> Any:
     if not isinstance(target, Traced):
         raise tracer.refuse("a traced value cannot be written into a plain array; write `a = a + b`")
     target[...] = result
     return target
-
-
-def _operate(ufunc: np.ufunc, *values: Any) -> Any:
-    tracer = next(value.tracer for value in values if isinstance(value, Traced))
-    if not all(
-        isinstance(value, Traced | int | float | np.generic | np.ndarray | list | tuple) for value in values
-    ):
-        return NotImplemented
-    possible = [kinds_of(value) for value in values]
-    if not all(map(kinds.may_be_python, possible)):
-        return apply_numpy(tracer, ufunc, values, {})
-    if ufunc in (np.add, np.subtract, np.negative, np.invert) and all(
-        each <= {"python bool", "bool"} for each in possible
-    ):
-        values = tuple(tracer.lift(value).with_kinds(frozenset({"python int"})) for value in values)
-    result = tracer.lift(apply_numpy(tracer, ufunc, values, {}))
-    return result.with_kinds(kinds.after_operator(result.kinds, *possible))
 
 
 def kinds_of(value: Any) -> Kinds:
@@ -319,29 +303,3 @@ def kinds_of(value: Any) -> Kinds:
     if dtype.kind not in "biuf":
         raise TypeError(f"{value!r:.60} is not a number")
     return kinds.of(dtype, type(value) in (bool, int, float))
-
-
-def _define_operators() -> None:
-    def define(name: str, method: Callable[..., Any]) -> None:
-        setattr(Traced, f"__{name}__", method)
-
-    def in_place(ufunc: np.ufunc, x: Traced, other: Any) -> Any:
-        result = _operate(ufunc, x, other)
-        return _write(x.tracer, x, result) if x.ndim else result  # `x += y` rebinds a number
-
-    unary = {"neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert}
-    comparisons = {"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal}
-    binary = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "pow": np.power}
-    binary |= {"floordiv": np.floor_divide, "mod": np.remainder, "matmul": np.matmul}
-    binary |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
-    for name, ufunc in unary.items():
-        define(name, lambda x, ufunc=ufunc: _operate(ufunc, x))
-    for name, ufunc in {**comparisons, "eq": np.equal, "ne": np.not_equal, **binary}.items():
-        define(name, lambda x, other, ufunc=ufunc: _operate(ufunc, x, other))
-    for name, ufunc in binary.items():
-        define(f"r{name}", lambda x, other, ufunc=ufunc: _operate(ufunc, other, x))
-        define(f"i{name}", lambda x, other, ufunc=ufunc: in_place(ufunc, x, other))
-    define("divmod", lambda x, other: (x // other, x % other))
-
-
-_define_operators()

@@ -23,7 +23,7 @@ class Path(Protocol):
     def decide(self, condition: int) -> bool:
         """The truth, on this path, of the condition in that slot."""
 
-    def count(self, value: Traced) -> int:
+    def count(self, value: Traced) -> float:
         """The value, on this path, of a whole number."""
 
 

@@ -16,7 +16,7 @@ from verified_rl.loop.system import qualified
 
 
 def disturbed(plant: Plant, observation_noise: Any, action_noise: Any) -> Plant:
-    """`plant`, with errors of at most these sizes: a number, one for each entry, or a dict by agent or key."""
+    """`plant`, with errors up to a number, one for each entry, or a dict of those by agent or key."""
     if observation_noise is None and action_noise is None:
         return plant
     return _Disturbed(plant, observation_noise, action_noise)

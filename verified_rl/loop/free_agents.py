@@ -34,7 +34,7 @@ class _FreeAction:
         self.noise = {qualified(agent, label): each for label, each in zip(labels, entries, strict=True)}
 
     def traced(self, noise: Values) -> Any:
-        entries = np.stack([noise[name] for name in self.noise]).reshape(self._space.shape)
+        entries: Any = np.stack([noise[name] for name in self.noise]).reshape(self._space.shape)
         if self._space.dtype.kind == "f":
             return entries.astype(self._space.dtype)
         for slot, each in zip(entries.slots.flat, self.noise.values(), strict=True):

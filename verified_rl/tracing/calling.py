@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
@@ -17,12 +17,12 @@ from verified_rl.tracing.trees import walk
 from verified_rl.tracing.world import World
 
 
-def call(function: Callable[..., Any], *args: Any, varying: Collection[str] = ()) -> Any:
+def call(function: Callable[..., Any], *args: Any, varies: Callable[[type, str], bool] | None = None) -> Any:
     """`function(*args)`, where the arguments hold traced values and the function is plain Python and NumPy.
 
     The result is undefined where the function would raise an error.
 
-    :param varying: Attributes that it must not read from an environment, since they change as that runs.
+    :param varies: Tells, by class and name, which attributes of environments it must not take for constants.
 
     >>> x = Tracer().input("x", 1)[0]
     >>> call(lambda x: 2 * x if x > 0 else -1.0, x)
@@ -41,7 +41,7 @@ def call(function: Callable[..., Any], *args: Any, varying: Collection[str] = ()
 
     tree = explorer.explore(run)
     name = getattr(function, "__qualname__", type(function).__name__)
-    if stale := explorer.foreign_reads.intersection(varying):
+    if stale := [read[1] for read in explorer.foreign_reads if varies and varies(*read)]:
         raise UnsupportedError(f"{name} reads the environment's {min(stale)}; use only its arguments")
     try:
         return only_where(tracer, defined(tracer, tree), merged(tracer, tree))

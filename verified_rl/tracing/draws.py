@@ -24,7 +24,7 @@ class Draw(NamedTuple):
 
     file: str
     line: int
-    count: int
+    ordinal: int
     values: Range
     gaussian: bool = False
     """If so, `values` is the mean give or take one standard deviation."""
@@ -102,7 +102,7 @@ class Generator:
         """The draw itself if its range is constant; else a standard draw, scaled as NumPy scales it."""
         draw = self._source.next(Range(-1.0, 1.0) if gaussian else _UNIT, gaussian)
         if not any(isinstance(end, Traced) for end in ends):
-            direct = draw._replace(values=Range(*sorted(map(float, ends))))
+            direct = draw._replace(values=Range(float(min(ends)), float(max(ends))))
             if ends[0] == ends[1]:
                 return ends[0]
             if self._source.knows(direct):

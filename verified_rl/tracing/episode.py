@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,9 @@ from verified_rl.errors import UnsupportedError
 from verified_rl.graph.kinds import Kinds
 from verified_rl.graph.traced import Traced, kinds_of
 from verified_rl.graph.tracer import Tracer
-from verified_rl.tracing.draws import Draw, Source
 from verified_rl.tracing.merging import Unmergeable, defined, merged
-from verified_rl.tracing.paths import Explorer, Tree, current_place, outcomes
+from verified_rl.tracing.paths import Explorer, Tree, outcomes
+from verified_rl.tracing.recording import Method, Outcome, Recorder, refuse_aliases, unknown
 from verified_rl.tracing.shadows import Log, stored
 from verified_rl.tracing.trees import (
     PRESENT,
@@ -25,15 +25,13 @@ from verified_rl.tracing.trees import (
     children,
     fingerprint,
     is_number,
-    overlap,
     replaced,
     walk,
 )
 from verified_rl.tracing.world import Key, World
 
-Method = Callable[[Any], tuple[Any, Any]]
-"""Calls `reset` or `step` on the outermost owner, and gives the observations and `terminated`."""
 _MOST_ROUNDS = 12
+_CONTAINERS = (list, deque, dict, set)
 
 
 class Place(NamedTuple):
@@ -48,33 +46,6 @@ class Place(NamedTuple):
         )
 
 
-class Drawn(NamedTuple):
-    slot: int
-    forced: bool
-    line: str
-
-
-@dataclass
-class Outcome:
-    """The end of one path."""
-
-    observations: Any
-    terminated: Any
-    values: dict[Key, Any]
-    """Of the attributes that were assigned or changed."""
-    changed: dict[Key, list[Path]]
-    reads: set[Key]
-    assignments: set[Key]
-    overwritten: set[Key]
-    """The attributes that were changed in place."""
-    held: dict[Key, Any]
-    """All that was touched, globals included."""
-
-    @property
-    def goes_on(self) -> bool:
-        return isinstance(self.terminated, Traced) or not self.terminated
-
-
 class Episode:
     """`variables` stand for the attributes that differ between steps or episodes. The rest are constants."""
 
@@ -86,8 +57,7 @@ class Episode:
         """What `reset` finds left over from earlier episodes."""
         self.first: dict[Place, Traced] = {}
         """Every number that `reset` leaves in an attribute that matters."""
-        self.draws: dict[bool, dict[Draw, Drawn]] = {True: {}, False: {}}
-        """Those of `reset` under True, and of `step` under False."""
+        self.resetting, self.stepping = Recorder(self.explorer, owners), Recorder(self.explorer, owners)
         self.resets: Tree = None
         self.steps: Tree = None
         self._before: dict[Key, Any] = {}
@@ -113,11 +83,12 @@ class Episode:
         else:
             raise UnsupportedError("reset depends on earlier episodes in a way that cannot be traced")
         changing = {key[1] for each in self._outcomes() for key in each.values}
-        if stale := changing & self.explorer.foreign_reads:
+        if stale := changing & {name for _, name in self.explorer.foreign_reads}:
             raise UnsupportedError(
                 f"{min(stale)} is read from another environment object; read it through self"
             )
-        self._refuse_aliases()
+        written = {key for each in outcomes(self.steps) for key in each.overwritten}
+        refuse_aliases(self._owners, self._outcomes(), written & {place.key for place in self.variables})
 
     def following(self, outcome: Outcome, place: Place) -> Traced:
         """A variable's value at the end of a path."""
@@ -138,15 +109,15 @@ class Episode:
     def pinned_reset(self, reset: Method) -> Tree:
         """`reset`, where whatever it assigns to a variable is replaced by the variable."""
         pinned = self._with_variables()
-        return self._explore(
-            reset, self._before, True, {place.key: pinned[place.key] for place in self.variables}
+        return self.resetting.record(
+            reset, self._before, {place.key: pinned[place.key] for place in self.variables}
         )
 
     def _trace_reset(self, reset: Method | None, wanted: Collection[Key]) -> None:
         self._after, self.first = dict(self._before), dict(self.carried)
         if reset is not None:
             try:
-                self.resets = self._explore(reset, self._before, True)
+                self.resets = self.resetting.record(reset, self._before)
                 if defined(self.tracer, self.resets) is not True:
                     raise UnsupportedError(next(iter(self.explorer.gaps)))
                 self._read_reset()
@@ -169,13 +140,12 @@ class Episode:
                 raise Unmergeable(f"reset leaves {key[1]} in different forms")
             for path, _ in self._numbers(self._after[key]):
                 picked = {leaf: at(value, path) for leaf, value in values.items()}
-                self.first[Place(key, path)] = self.tracer.lift(
-                    merged(self.tracer, self.resets, lambda each, picked=picked: picked[id(each)])
-                )
+                joined = merged(self.tracer, self.resets, partial(_by_identity, picked))
+                self.first[Place(key, path)] = self.tracer.lift(joined)
 
     def _trace_step(self, step: Method) -> None:
         for _ in range(_MOST_ROUNDS):
-            self.steps = self._explore(step, self._with_variables(), False)
+            self.steps = self.stepping.record(step, self._with_variables())
             leaves = list(outcomes(self.steps))
             read = {key for each in leaves for key in each.reads} | {place.key for place in self.variables}
             changes = [(each, key) for each in leaves if each.goes_on for key in each.values if key in read]
@@ -215,7 +185,7 @@ class Episode:
                 continue
             elif isinstance(old, list | tuple) and number is not None and number.shape[:1] == (len(old),):
                 continue  # the same numbers in another container
-            elif isinstance(old, list | deque | dict | set):
+            elif isinstance(old, _CONTAINERS):
                 self._logs.add(place)
                 news = True
             else:
@@ -229,26 +199,27 @@ class Episode:
         """Let `reset` find unknown values in what episodes change and it does not simply overwrite."""
         resets, steps = list(outcomes(self.resets)), list(outcomes(self.steps))
         overwritten = set.intersection(*(each.assignments - each.reads for each in resets))
-        read = {key for each in self._outcomes() for key in each.reads} | {
-            place.key for place in self.variables
-        }
-        news = False
+        read = {key for each in self._outcomes() for key in each.reads}
+        read |= {place.key for place in self.variables}
+        news, used = False, set(self._before)
         for each in resets + steps:
             for key in (each.values.keys() & read) - overwritten:
-                news |= self._carry(key, self._value(key), each.changed[key])
+                news |= self._carry(key, self._value(key), each.changed[key], key in used)
         return news
 
-    def _carry(self, key: Key, value: Any, paths: list[Path]) -> bool:
+    def _carry(self, key: Key, value: Any, paths: list[Path], used: bool = False) -> bool:
+        """`used` says that `reset` has been traced with this attribute as an earlier episode left it."""
         news, before = False, self._before.get(key, value)
         for path in paths:
             place, part = Place(key, path), at(value, path)
             if place in self.carried or type(at(before, path)) is Log:
                 continue
             if is_number(part):
-                self.carried[place] = part = self._input(np.shape(part), kinds_of(part))
-            elif place in self._logs or isinstance(part, list | deque | dict | set) and not children(part):
+                self.carried[place] = part = unknown(self.tracer, np.shape(part), kinds_of(part))
+            elif isinstance(part, _CONTAINERS) and (used or place in self._logs or not children(part)):
                 part = self._log(place)
             elif children(part) is not None:
+                news |= not used
                 continue
             else:
                 raise UnsupportedError(
@@ -257,60 +228,6 @@ class Episode:
             before, news = replaced(before, path, part), True
         self._before[key] = before
         return news
-
-    def _refuse_aliases(self) -> None:
-        """Each variable is traced as a thing of its own, which is wrong if it is changed under another name."""
-        written = {key for each in outcomes(self.steps) for key in each.overwritten}
-        written &= {place.key for place in self.variables}
-        read = {key for each in self._outcomes() for key in each.reads}
-        real = {key: stored(self._owners[key[0]], key[1]) for key in read}
-        for held in [real, *(each.held for each in self._outcomes())] if written else ():
-            for key in written & held.keys():
-                others = (name for name, value in held.items() if name != key and overlap(held[key], value))
-                if (other := next(others, None)) is not None:
-                    raise UnsupportedError(
-                        f"self.{key[1]} and {other[1]} are one array or list, which step changes in place: copy it"
-                    )
-
-    def _explore(
-        self,
-        method: Method,
-        given: Mapping[Key, Any],
-        resetting: bool,
-        pinned: Mapping[Key, Any] | None = None,
-    ) -> Tree:
-        def value_of(draw: Draw, forced: bool) -> Traced:
-            known = self.draws[resetting]
-            if draw not in known:
-                known[draw] = Drawn(self._input((), kinds_of(0.0)).slots.item(), forced, current_place())
-                if draw.values.choices:
-                    self.tracer.domains[known[draw].slot] = frozenset(draw.values.choices)
-            return self.tracer.values(np.array(known[draw].slot))
-
-        def run() -> Outcome:
-            world = World(self.explorer, self._owners, given, Source(value_of, self.tracer), pinned)
-            observations, terminated = method(world.owners[0])
-            changed, overwritten = {}, set()
-            for key, after in world.changes().items():
-                source = given[key] if key in given else stored(self._owners[key[0]], key[1])
-                before = world.first_reads.get(key) or fingerprint(world.translate(source))
-                changed[key] = [path for path, mark in before.items() if after.get(path) != mark]
-                if key in world.first_reads and fingerprint(world.translate(source)) != before:
-                    overwritten.add(key)
-            values = {key: world.held(key) for key in changed}
-            reads = set(world.first_reads)
-            return Outcome(
-                observations,
-                terminated,
-                values,
-                changed,
-                reads,
-                world.assignments,
-                overwritten,
-                world.reachable(),
-            )
-
-        return self.explorer.explore(run)
 
     def _with_variables(self) -> dict[Key, Any]:
         given = dict(self._after)
@@ -324,13 +241,9 @@ class Episode:
     def _widen(self, place: Place, shape: tuple[int, ...], kinds: Kinds) -> bool:
         known = self.variables.get(place)
         self.variables[place] = (
-            self._input(shape, kinds) if known is None else known.with_kinds(known.kinds | kinds)
+            unknown(self.tracer, shape, kinds) if known is None else known.with_kinds(known.kinds | kinds)
         )
         return known is None or not kinds <= known.kinds
-
-    def _input(self, shape: tuple[int, ...], kinds: Kinds) -> Traced:
-        vector = self.tracer.input(str(len(self.tracer.inputs)), int(np.prod(shape)))
-        return vector.reshape(shape).with_kinds(kinds)
 
     def _log(self, place: Place) -> Log:
         return Log(
@@ -354,6 +267,10 @@ class Episode:
 
 class UntraceableReset(UnsupportedError):
     """`step` may still be traced, but the initial set must be given."""
+
+
+def _by_identity(values: Mapping[int, Any], outcome: Outcome) -> Any:
+    return values[id(outcome)]
 
 
 def _form(value: Any) -> dict[Path, Any]:

@@ -1,4 +1,4 @@
-"""Users' functions, rebuilt over a world's stand-ins. The paths of one without effects are joined as it returns."""
+"""Users' functions, rebuilt over a world's stand-ins."""
 
 from __future__ import annotations
 

@@ -76,7 +76,7 @@ class Explorer:
     loops: set[tuple[CodeType, int]] = field(default_factory=set)
     gaps: dict[str, None] = field(default_factory=dict)
     """Why some paths are undefined, as clauses."""
-    foreign_reads: set[str] = field(default_factory=set)
+    foreign_reads: set[tuple[type, str]] = field(default_factory=set)
     """The attributes that were read from environments other than the one being traced."""
 
     def explore(self, run: Callable[[], Any]) -> Tree:
@@ -117,7 +117,8 @@ class Explorer:
 
     def _follow(self, run: Callable[[], Any], path: _Path, outer: Any) -> tuple[Tree, bool]:
         """The path's leaf, and whether it ran off the end of a list."""
-        self.tracer.path, failure = path, None
+        self.tracer.path = path
+        failure: BaseException | None = None
         try:
             with np.errstate(all="ignore"):
                 leaf = Leaf(run())
@@ -200,7 +201,7 @@ class _Path:
         return self._values.get(slot) or self._tracer.domains.get(slot)
 
     def _sides(self, op: Op, operands: list[int]) -> tuple[int, list[frozenset[float]]]:
-        """For a comparison of a few-valued slot with a constant: the values that fail it, and that pass it."""
+        """If a few-valued slot is compared with a constant: it, and its values that fail and that pass."""
         for side, subject in enumerate(operands if op in _COMPARISONS else ()):
             domain, other = self._domain(subject), self._tracer.number_in(operands[1 - side])
             if domain and other is not None:

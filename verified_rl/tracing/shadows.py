@@ -1,4 +1,4 @@
-"""Stand-ins for objects, classes and modules, through which traced code reads but never changes the real ones."""
+"""Stand-ins for objects, classes and modules, which keep traced code from changing the real ones."""
 
 from __future__ import annotations
 
@@ -122,7 +122,7 @@ class Shadow:
 
     def __hash__(self) -> int:
         body = body_of(self)
-        return id(self) if body.cls.__hash__ is object.__hash__ else self.__hash__()
+        return id(self) if body.inherited("__hash__") is object.__hash__ else self.__hash__()
 
 
 def _forward(name: str) -> None:
@@ -173,6 +173,9 @@ class Namespace:
 
 class Opaque:
     """Something that cannot be traced. It may be passed around, but any use of it is refused."""
+
+    _world: World
+    _reason: str
 
     def __init__(self, world: World, reason: str) -> None:
         vars(self).update(_world=world, _reason=reason)

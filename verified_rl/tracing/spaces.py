@@ -26,7 +26,7 @@ def whole_values(space: Any) -> list[range] | None:
     return None
 
 
-def bounds_of(space: Any) -> tuple[Any, Any]:
+def bounds_of(space: Any) -> tuple[Any, ...]:
     if (entries := whole_values(space)) is None:
         return space.low, space.high
     return tuple(np.reshape([entry[end] for entry in entries], space.shape) for end in (0, -1))
@@ -35,7 +35,7 @@ def bounds_of(space: Any) -> tuple[Any, Any]:
 class _Dtype:
     """A dtype whose `type` takes traced values."""
 
-    def __init__(self, dtype: np.dtype[Any]) -> None:
+    def __init__(self, dtype: Any) -> None:
         self.dtype, self.type = dtype, cast_to(dtype.type)
 
     def __getattr__(self, name: str) -> Any:
@@ -87,7 +87,7 @@ class SpaceShadow:
             return self.space.contains(value)
         if value.shape != self.space.shape or not np.can_cast(value.dtype, self.space.dtype, "same_kind"):
             return False
-        domains = [value.tracer.domains.get(slot) for slot in value.slots.flat]
+        domains = [value.tracer.domains.get(slot) for slot in value.slots.ravel().tolist()]
         entries = whole_values(self.space)
         if entries and all(
             domain and domain <= set(entry) for domain, entry in zip(domains, entries, strict=True)
@@ -111,7 +111,7 @@ def flatten(tracer: Tracer, space: Any, value: Any) -> Any:
     """`gymnasium.spaces.flatten`."""
     space = space.space if type(space) is SpaceShadow else space
     if isinstance(space, spaces.Dict | spaces.Tuple):
-        keys = space.spaces if isinstance(space, spaces.Dict) else range(len(space))
+        keys: Any = space.spaces if isinstance(space, spaces.Dict) else range(len(space))
         return np.concatenate([flatten(tracer, space[key], value[key]) for key in keys])
     x = tracer.lift(value).flatten()
     if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):

@@ -38,7 +38,7 @@ _ABSENT = object()
 
 @lru_cache(maxsize=256)
 def with_joins(code: CodeType) -> CodeType:
-    """`code`, with each self-contained `if` made a function that is given to JOIN; itself if that cannot be."""
+    """`code`, with each self-contained `if` made a function that is given to JOIN, if that can be done."""
     try:
         module = ast.parse("".join(linecache.getlines(code.co_filename)))
         if code not in _codes(compile(module, code.co_filename, "exec", dont_inherit=True)):
@@ -108,7 +108,7 @@ def _parsed(text: str, at: ast.AST) -> list[Any]:
 
 
 def join(world: World, statement: FunctionType) -> None:
-    """Run an outlined statement, and leave the joined values in the variables and attributes that it assigns."""
+    """Run an outlined statement, and leave the joined values in all that it assigns."""
     if statement.__code__ in world.explorer.inlined:
         statement()
         return

@@ -125,7 +125,7 @@ def _round(value: Any, digits: int | None = None) -> Any:
     if (
         kinds.may_be_python(value.kinds) and value.dtype.kind == "f"
     ):  # Python rounds the exact decimal expansion
-        scaled = functions.slack(value.astype(np.float64) * 10.0**digits, ulps=2)
+        scaled: Any = functions.slack(value.astype(np.float64) * 10.0**digits, ulps=2)
         unit = np.finfo(np.float32 if "float32" in value.kinds else np.float64).eps / np.finfo(np.float64).eps
         return functions.slack(np.rint(scaled) / 10.0**digits, ulps=2 * unit).with_kinds(value.kinds)
     return np.round(value, digits)

@@ -47,7 +47,7 @@ def is_users(thing: Any) -> bool:
     return module.partition(".")[0] not in LIBRARIES and not module.startswith(_OURS)
 
 
-def is_plain_class(cls: type) -> bool:
+def is_plain_class(cls: Any) -> bool:
     """Whether its instances are nothing but their attributes."""
     if cls is SimpleNamespace:
         return True

@@ -99,7 +99,7 @@ class World:
         return body_of(self.owners[key[0]]).loaded[key[1]]
 
     def reachable(self) -> dict[Key, Any]:
-        """Everything that has been touched, and that code might change. What no owner holds is numbered from -1."""
+        """All that has been touched, and that code might change. What no owner holds has a negative key."""
         outer = {(-1 - i, name): read() for i, (name, read, _) in enumerate(self._watched.values())}
         return outer | {key: self.held(key) for key in self._touched()}
 
@@ -133,13 +133,15 @@ class World:
             made = self.generator(True) if type(made) is draws.Generator else made
             self.first_reads[body.owner, name] = fingerprint(made)
         elif body.is_environment:
-            self.explorer.foreign_reads.add(name)
+            self.explorer.foreign_reads.add((body.cls, name))
             self.watch(f"{body.cls.__name__}.{name}", lambda: body.loaded.get(name, made), (id(body), name))
         return made
 
     def note_absence(self, body: Body, name: str) -> None:
         if body.owner is not None:
             self.first_reads.setdefault((body.owner, name), None)
+        elif body.is_environment:
+            self.explorer.foreign_reads.add((body.cls, name))
 
     def assigned(self, body: Body, name: str, value: Any) -> Any:
         if body.owner is None:
