@@ -120,8 +120,9 @@ def test_a_ray_address_where_nothing_answers(cli):
         assert address in cli(f"{PENDULUM} --spec 'G[0,20] theta <= 0.5' --ray {address}").error
 
 
-def test_a_plot_is_saved(cli):
-    assert cli(f"{DECAY} --spec 'G[0,5] x <= 2' --plot out/tube.svg").status == 0
+def test_a_plot_is_saved_with_the_share_that_is_proven(cli):
+    ran = cli(f"{DECAY} --spec 'G[0,5] x <= 0.75' --plot out/tube.svg --json")
+    assert (ran.status, 0.7 < ran.json["proven_share"] <= 0.75) == (1, True)
     assert "<svg" in Path("out/tube.svg").read_text()
 
 
@@ -137,6 +138,7 @@ def test_a_plot_is_saved(cli):
         (f"{PENDULUM} --config missing.toml", "cannot read missing.toml"),
         (f"{PENDULUM} --spec 'theta < 1' --initial theta=0", "twice"),
         (f"{PENDULUM} --spec 'theta < 1' --timeout nan", "timeout"),
+        (f"{PENDULUM} --spec 'theta < 1' --share-budget nan", "--share-budget"),
         (f"{PENDULUM} --spec 'theta < 1' --timeout soon", "--timeout"),
         (f"{PENDULUM} --spec 'theta < 1' --plot pendulum16.zip/tube.png", "cannot write"),
         (f"{PENDULUM} --spec 'theta < 1' --vecnormalize missing.pkl", "missing.pkl"),
@@ -169,7 +171,7 @@ def test_a_failure_of_the_verifier_cannot_pass_for_a_verdict(cli, monkeypatch, f
     def fail(*arguments, **keywords):
         raise failure
 
-    monkeypatch.setattr(vrl, "verify", fail)
+    monkeypatch.setattr("verified_rl.cli.verify.solve", fail)
     assert cli(f"{PENDULUM} --spec 'theta < 1'")[:2] == (status, "")
 
 

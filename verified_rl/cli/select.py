@@ -19,7 +19,7 @@ from verified_rl.wording import one_line, percent, reward
 
 def run(arguments: Namespace) -> Outcome:
     settings = Settings.of(arguments)
-    question = settings.question()
+    settings.check_question()
     ranking = Ranking(settings.specs, settings.priorities)
     if not (given := arguments.checkpoints):
         raise VerifiedRLError("there is no checkpoint: give a folder of .zip files")
@@ -37,7 +37,9 @@ def run(arguments: Namespace) -> Outcome:
             n_eval_episodes=settings.episodes,
             vecnormalize=settings.vecnormalize,
             progress=lambda done, total: advance(done / total),
-            **question,
+            share_budget=settings.share_work(wanted=True),
+            **settings.loop,
+            **settings.search,
         )
     status = Status.of([result.verdict for result in standings[0].results.values()])
     if arguments.json:

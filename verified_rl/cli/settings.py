@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
@@ -12,8 +13,11 @@ from verified_rl.cli.config import read_config
 from verified_rl.cli.values import literal, read_keywords, read_range, split_assignment, unique
 from verified_rl.errors import SpecError, VerifiedRLError
 from verified_rl.logic.spec import parse
+from verified_rl.loop.ranges import parse_ranges
+from verified_rl.search.options import Options
 
-_SEARCH = ("method", "timeout", "budget", "share_budget", "workers", "solver", "ray")
+_SEARCH = ("method", "timeout", "budget", "workers", "solver", "ray")
+_USUAL_SHARE_WORK = 25_000
 _NOISES = ("observation_noise", "action_noise")
 _WORD_LISTS = ("state", "observe", "priorities")
 
@@ -32,6 +36,7 @@ class Settings:
     vecnormalize: str | None = None
     priorities: Sequence[str] | None = None
     episodes: int = 5
+    share_budget: float | None = None
     noise: dict[str, Any] = field(default_factory=dict)
     search: dict[str, Any] = field(default_factory=dict)
 
@@ -55,18 +60,25 @@ class Settings:
         }
         return cls(**{each.name: given[each.name] for each in fields(cls) if each.name in given})
 
-    def question(self) -> dict[str, Any]:
-        """The keywords of `verify`. What can be refused before PyTorch is loaded is refused here."""
-        from verified_rl.loop.ranges import parse_ranges
-        from verified_rl.search.options import Options
+    @property
+    def loop(self) -> dict[str, Any]:
+        """The keywords of `verify` that shape the closed loop."""
+        return {"initial": [self.initial, *self.formulas], **self.noise}
 
+    def share_work(self, wanted: bool) -> float:
+        """The work to spend on the proven share after a violation."""
+        return _USUAL_SHARE_WORK * wanted if self.share_budget is None else self.share_budget
+
+    def check_question(self) -> None:
+        """Refuse what can be refused before PyTorch is loaded."""
         if not self.specs:
             raise VerifiedRLError(
                 "there is no spec: give --spec 'G abs(x) <= 1', or [specs] in a --config file"
             )
+        if not 0 <= (self.share_budget or 0) < math.inf:
+            raise VerifiedRLError(f"--share-budget is {self.share_budget}: give an amount of work, or 0")
         parse_ranges(self.initial)
-        Options(**{name: value for name, value in self.search.items() if name != "share_budget"})
-        return {"initial": [self.initial, *self.formulas], **self.noise, **self.search}
+        Options(**self.search)
 
 
 def _spec(text: str) -> tuple[str | None, str]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import verified_rl as vrl
+from verified_rl.api import prepare
 from verified_rl.cli.environment import blamed, make_environment
 from verified_rl.cli.imports import find
 from verified_rl.cli.kernels import load_kernels
@@ -17,28 +18,28 @@ from verified_rl.cli.settings import Settings
 from verified_rl.cli.terminal import progress_bar
 from verified_rl.cli.values import split_assignment, unique
 from verified_rl.errors import VerifiedRLError
+from verified_rl.logic.spec import parse
+from verified_rl.result import Result
+from verified_rl.search.options import Options
+from verified_rl.search.problem import Problem
+from verified_rl.search.solve import solve
 from verified_rl.wording import printable
 
 _FREE = "free"
-_SHARE_BUDGET_TO_PLOT = 25_000
 
 
 def run(arguments: Namespace) -> Outcome:
     settings = Settings.of(arguments)
-    question = settings.question()
+    settings.check_question()
     if arguments.plot is not None:
         picture_format(arguments.plot)
         if len(settings.specs) > 1:
             raise VerifiedRLError("--plot draws one result: give one --spec")
-        question.setdefault("share_budget", _SHARE_BUDGET_TO_PLOT)
     with progress_bar("loading"):
         env = make_environment(settings)
         policy = _policies(arguments.checkpoints, env, settings.vecnormalize)
     load_kernels()
-    results = {}
-    for name, spec in settings.specs.items():
-        with progress_bar("proving" if len(settings.specs) == 1 else f"proving {name}") as advance:
-            results[name] = vrl.verify(policy, env, spec, progress=advance, **question)
+    results = _results(policy, env, settings, settings.share_work(wanted=arguments.plot is not None))
 
     status = Status.of([result.verdict for result in results.values()])
     if len(results) > 1:
@@ -49,6 +50,20 @@ def run(arguments: Namespace) -> Outcome:
     if arguments.plot is not None:
         save_picture(result, arguments.plot)
     return Outcome(as_json(result.to_dict()) if arguments.json else str(result), status)
+
+
+def _results(policy: Any, env: Any, settings: Settings, share_work: float) -> dict[str, Result]:
+    """The loop is traced once, and a mistake in the last spec is found before the first is proven."""
+    with progress_bar("tracing"):
+        system = prepare(policy, env, **settings.loop)
+        problems = {name: Problem.pose(system, parse(spec)) for name, spec in settings.specs.items()}
+    results = {}
+    for name, problem in problems.items():
+        with progress_bar("proving" if len(problems) == 1 else f"proving {name}") as advance:
+            results[name] = solve(
+                problem, Options(**settings.search, measure_share=share_work, progress=advance)
+            )
+    return results
 
 
 def _policies(texts: Sequence[str], env: Any, vecnormalize: str | None) -> Any:
