@@ -77,7 +77,7 @@ class TracedTensor(torch.Tensor):
     def __torch_dispatch__(cls, function: Any, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
         raise UnsupportedError(f"torch's {function} cannot be traced")
 
-    def __repr__(self, *, tensor_contents: Any = None) -> Any:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return repr(self.array)
 
     def __bool__(self) -> bool:
