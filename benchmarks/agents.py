@@ -45,8 +45,10 @@ def rows(count: int) -> list[list[Any]]:
         result = vrl.verify(model, env, spec, initial=initial, timeout=TIMEOUT)
         steps = f"{result.statistics.get('cell_steps', 0):,.0f}"
         memory = f"{_peak_megabytes():.0f} (+{_peak_megabytes() - before:.0f})"
-        share, seconds = f"{result.proven_share:.0%}", f"{result.seconds:.2f}"
-        found.append([count, name, result.verdict, share, seconds, steps, memory])
+        verdict = (
+            f"unknown past step {result.proven_horizon}" if result.verdict == "unknown" else result.verdict
+        )
+        found.append([count, name, verdict, f"{result.seconds:.2f}", steps, memory])
     return found
 
 
@@ -64,7 +66,7 @@ def measure(shared: Path) -> str:
         f"and each must come within its radius, {RADIUS}, of a landmark. Each N runs in a process of its "
         f"own, with a time-out of {TIMEOUT} s; in brackets is what the proofs add to its peak memory."
     )
-    header = ["N", "Spec", "Verdict", "Proven", "Seconds", "Cell-steps", "Peak MB"]
+    header = ["N", "Spec", "Verdict", "Seconds", "Cell-steps", "Peak MB"]
     return f"{method}\n\n{harness.table(header, found)}"
 
 

@@ -54,13 +54,7 @@ class AgentStack:
         if settings.dynamics is not None:
             return ModelledPlant(env, settings.dynamics, AgentsInterface(env))
         if not scenario:
-            return TracedPlant(
-                copies_of(self.owners),
-                AgentsInterface(self.owners[0]),
-                state=settings.state,
-                named=[*settings.initial, *named],
-                gaussian_bound=settings.gaussian_bound,
-            )
+            return self._traced(named)
         if scenario not in _SCENARIOS:
             raise UnsupportedError(
                 f"mpe2's {scenario} has no model: use {' or '.join(_SCENARIOS)}, "
@@ -82,6 +76,20 @@ class AgentStack:
         for layer in self._layers:
             plant = layer(plant)
         return Configured(plant, settings.initial, settings.precision)
+
+    def _traced(self, named: Collection[str]) -> Plant:
+        settings = self.settings
+        plant = TracedPlant(
+            copies_of(self.owners),
+            AgentsInterface(self.owners[0]),
+            state=settings.state,
+            named=[*settings.initial, *named],
+            gaussian_bound=settings.gaussian_bound,
+        )
+        if isinstance(self.owners[-1], AECEnv):
+            promise = "no observation changes within a round, as the metadata 'is_parallelizable' says"
+            plant.assumptions = (*plant.assumptions, promise)
+        return plant
 
     def _refuse_stale_frames(self) -> None:
         """An AEC frame stack moves on at an agent's turn, but the conversion reads it before that."""

@@ -84,7 +84,7 @@ class RealLunarLander(RealPlant):
         sideways, upwards = self._reset_force(initial)
         phases = [self._weather.phase(name, noise) - 1 for name in self._weather.powers]
         for (name, power), phase in zip(self._weather.powers.items(), phases, strict=True):
-            sideways -= _SIDEWAYS_FORCE[name] * power * _pattern(phase)  # reset takes a step, in the wind
+            sideways -= _SIDEWAYS_FORCE[name] * power * float(_pattern(phase))  # reset steps once, in wind
         self.env.np_random = _Draws([np.zeros(12), float(sideways), float(upwards), *phases, 0.0, 0.0])
         observation, _ = self.env.reset()
         drawn = dict(zip(STATE_NAMES, observation.tolist(), strict=False))

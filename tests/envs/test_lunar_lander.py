@@ -5,8 +5,10 @@ import pytest
 pytest.importorskip("Box2D")
 
 from gymnasium.envs.box2d import lunar_lander as box2d  # noqa: E402
+from verified_rl.envs import Verifiable  # noqa: E402
 from verified_rl.envs.lunar_lander import PHASES, STATE_NAMES, LunarLanderPlant, clearance  # noqa: E402
 
+import verified_rl as vrl  # noqa: E402
 from benchmarks.lunar_lander_residual import flight  # noqa: E402
 from verified_rl.bounds.interval import enclose  # noqa: E402
 from verified_rl.errors import UnsupportedError  # noqa: E402
@@ -160,3 +162,23 @@ def test_what_the_residual_was_not_measured_for_is_refused(monkeypatch):
     monkeypatch.setattr(box2d, "MAIN_ENGINE_POWER", 20.0)
     with pytest.raises(UnsupportedError, match="MAIN_ENGINE_POWER"):
         LunarLanderPlant(box2d.LunarLander())
+
+
+def test_proofs_name_the_model_and_counterexamples_run_in_box2d():
+    env = Verifiable(gym.make("LunarLander-v3", enable_wind=True))
+    proof = vrl.verify(lambda seen: 0, env, "G[0,20] y >= 1")
+    assert proof.verdict == "holds" and any("rigid body" in line for line in proof.assumptions)
+    found = vrl.verify(lambda seen: 2, env, "G[0,20] y <= 1.75").counterexample
+    assert found.replayed and found.states[-1]["y"] > 1.75
+
+
+def test_nothing_is_proven_once_a_leg_may_touch_the_ground():
+    result = vrl.verify(lambda seen: 0, gym.make("LunarLander-v3"), "G[0,90] abs(x) <= 2", budget=5_000)
+    assert result.verdict == "unknown" and "a leg may touch the ground" in result.reason
+
+
+def test_the_state_that_is_read_is_the_state_that_is_observed():
+    env = box2d.LunarLander()
+    env.reset(seed=0)
+    seen = [env.step(action)[0] for action in (1, 2, 2, 1)][-1]
+    np.testing.assert_allclose(list(LunarLanderPlant(env).read(env).values()), seen[:6], rtol=1e-6)

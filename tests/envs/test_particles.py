@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from mpe2 import simple_push_v3, simple_spread_v4  # noqa: E402
 from verified_rl.envs.simple_push import SimplePushPlant  # noqa: E402
 from verified_rl.envs.simple_spread import SimpleSpreadPlant  # noqa: E402
 
+import verified_rl as vrl  # noqa: E402
 from verified_rl.bounds.interval import enclose  # noqa: E402
 from verified_rl.errors import UnsupportedError, VerifiedRLError  # noqa: E402
 from verified_rl.graph.concrete import evaluate  # noqa: E402
@@ -166,3 +169,24 @@ def test_starts_that_mpe2_cannot_run_are_refused():
         spread(N=2)[1].starting_ranges(same_point)
     with pytest.raises(VerifiedRLError, match="'goal' is a landmark's index, not 2"):
         push()[1].starting_ranges(parse_ranges({"goal": 2}))
+
+
+@pytest.mark.parametrize("miss", [0.0, 0.1, 0.25])
+def test_a_proof_through_a_collision_is_tight_around_the_real_runs(miss):
+    env, plant = spread(N=2)
+    initial = dict.fromkeys(plant.initial, 0.0) | {"agent_0.vx": 1.0, "agent_1.vx": -1.0, "agent_1.x": 0.6}
+    boxes = {"agent_0.x": (-0.02, 0.02), "agent_1.y": (miss - 0.02, miss + 0.02)}
+    real, ends = plant.real(), []
+    for x, y in itertools.product(*(np.linspace(*box, 7) for box in boxes.values())):
+        real.reset({**initial, "agent_0.x": x, "agent_1.y": y}, {})
+        for _ in range(6):
+            real.step({"agent_0": 0, "agent_1": 0}, {}, {})
+        ends.append(real.state()["agent_1.y"])
+    assert max(ends) > miss + 0.025  # only the contact can have moved it sideways
+
+    def verdict(limit, method):
+        spec = f"X[6] agent_1.y <= {limit}"
+        return vrl.verify(lambda seen: 0, env, spec, initial=initial | boxes, method=method).verdict
+
+    assert verdict(max(ends) + 0.01, "auto") == "holds"
+    assert all(verdict(max(ends) - 1e-6, method) != "holds" for method in ("interval", "affine", "auto"))
