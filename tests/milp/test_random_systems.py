@@ -5,19 +5,21 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-import verified_rl as vrl
 from tests.milp.random_systems import ACTIVATIONS, random_case
+from verified_rl.api import prepare
+from verified_rl.logic.spec import parse
+from verified_rl.search.options import Options
+from verified_rl.search.problem import Problem
+from verified_rl.search.solve import solve
 
 SOLVERS = ("highs", "gurobi") if find_spec("gurobipy") else ("highs",)
 SMOOTH = [np.tanh, np.sin, lambda z: z * np.cos(z), lambda z: z / (1 + z * z), *ACTIVATIONS[:2]]
 
 
 def verdicts_on(case, methods, budget):
-    verdicts = {}
+    problem, verdicts = Problem.pose(prepare(None, case.system), parse(case.spec)), {}
     for method, solver in methods:
-        result = vrl.verify(
-            None, case.system, case.spec, method=method, solver=solver, budget=budget, workers=1
-        )
+        result = solve(problem, Options(method, budget=budget, workers=1, solver=solver))
         if result.verdict == "violated":
             assert case.margin_of_run(result.counterexample) <= 0, (method, solver, case.spec)
         elif result.verdict == "holds":

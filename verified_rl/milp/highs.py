@@ -63,7 +63,7 @@ def solve(program: Program, budget: Budget) -> Solution:
 
 def _loaded(program: Program, seconds: float) -> highspy.Highs | None:
     highs = highspy.Highs()
-    options = {
+    options: dict[str, Any] = {
         "output_flag": False,
         "threads": 1,
         "presolve": "off",  # it takes some models whose solutions are few and far between for infeasible

@@ -14,9 +14,12 @@ from verified_rl.report.style import INK, PROVEN_FILL, Picture, dress
 
 def enclosures_figure(enclosures: Sequence[CurveEnclosure | ProductEnclosure]) -> Figure:
     figure = Picture(9, 2.3 * len(enclosures))
+    figure.set_layout_engine("constrained")
     rows = figure.subplots(len(enclosures), 2, squeeze=False)
     for enclosure, (shape, error) in zip(enclosures, rows, strict=True):
         shape.set_title(f"step {enclosure.step}: {enclosure}", loc="left", color=INK, fontsize=9)
+        for axes in shape, error:
+            axes.locator_params(axis="x", nbins=5)
         if isinstance(enclosure, CurveEnclosure):
             _draw_curve(enclosure, shape, error)
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -57,6 +57,7 @@ class Reading:
     def _encode(self, node: Node, wanted: Ints) -> None:
         if len(wanted) == 0 or node.op == Op.CONST:  # a constant that is not fixed is a NaN
             return
+        results: Iterable[Value]
         if node.op in (Op.LINEAR, Op.ARGMAX):
             results = self._of_vector(node, wanted)
         else:
