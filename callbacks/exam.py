@@ -7,9 +7,9 @@ import hashlib
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 from verified_rl.callbacks.randomness import own_randomness
 from verified_rl.callbacks.ranking import Standing
 from verified_rl.callbacks.reward import mean_return
@@ -46,9 +46,9 @@ class Exam:
         for name in options.keys() - {*_LOOP_OPTIONS, *_SEARCH_OPTIONS}:
             known = ", ".join(_LOOP_OPTIONS + _SEARCH_OPTIONS)
             raise VerifiedRLError(f"the option {name!r} is unknown; those of verify are {known}")
-        if not isinstance(episodes, Integral) or episodes < 0:
+        if not isinstance(episodes, int | np.integer) or episodes < 0:
             raise VerifiedRLError(f"n_eval_episodes is {episodes!r}: give a whole number, or 0 for none")
-        if not (isinstance(share_budget, Real) and share_budget >= 0):
+        if not (isinstance(share_budget, int | float | np.number) and share_budget >= 0):
             raise VerifiedRLError(f"share_budget is {share_budget!r}: give an amount of work, or 0 for none")
         loop = {name: options[name] for name in _LOOP_OPTIONS if name in options}
         search = {name: options[name] for name in _SEARCH_OPTIONS if name in options}

@@ -33,7 +33,7 @@ def weak_starts(system: System, results: Iterable[Result]) -> list[dict[str, flo
 def _unproven(system: System, result: Result, rng: np.random.Generator) -> list[dict[str, float]]:
     """Points of the initial set, spread evenly over its unproven cells."""
     boxes = [cell.box for cell in result.cells if cell.verdict is not Verdict.HOLDS] or [result.initial]
-    low, high = np.moveaxis([[box[name] for name in system.initial] for box in boxes], -1, 0)
+    low, high = np.array([[box[name] for name in system.initial] for box in boxes]).transpose(2, 0, 1)
     volumes = np.where(high > low, high - low, 1).prod(axis=1)
     drawn = rng.choice(len(boxes), _SAMPLES, p=volumes / volumes.sum())
     points = rng.uniform(low[drawn], high[drawn])

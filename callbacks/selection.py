@@ -69,7 +69,9 @@ def rank_checkpoints(
                     policy = load(path, env, vecnormalize)
                 timesteps[path] = policy.num_timesteps
                 system = exam.prepare(policy, env)
-                exam.rehearse(system)
+                ranking.check(
+                    dataclasses.replace(exam.rehearse(system), path=path, timesteps=timesteps[path])
+                )
             except SpecError:
                 raise
             except Exception as error:
@@ -93,6 +95,7 @@ def _here(exam: Exam, systems: Iterable[tuple[Path, System]]) -> Iterator[tuple[
 
 def _on_ray(exam: Exam, systems: Iterable[tuple[Path, System]]) -> Iterator[tuple[Path, Standing]]:
     """The traced loops travel, so the cluster needs no shared files."""
+    assert exam.search.ray
     threads = exam.search.workers or 1
     remote_exam = exam.searching(ray=None, workers=threads)
     with connect(exam.search.ray) as ray:

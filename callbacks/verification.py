@@ -7,10 +7,10 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EvalCallback
 from verified_rl.callbacks import dashboard
 from verified_rl.callbacks.contest import Contest
@@ -76,7 +76,7 @@ class VerificationCallback(BaseCallback):
         **options: Any,
     ) -> None:
         super().__init__(verbose)
-        if not (isinstance(verify_every, Real) and verify_every >= 1):
+        if not (isinstance(verify_every, int | float | np.number) and verify_every >= 1):
             raise VerifiedRLError(f"verify_every is {verify_every!r}: give a positive number of timesteps")
         self._exam = Exam.of(specs, n_eval_episodes, share_budget, {**options, "timeout": timeout})
         self._ranking = Ranking(self._exam.specs, priorities, key)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import gymnasium
@@ -26,7 +25,7 @@ class GuidedStarts(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
     """
 
     def __init__(self, env: gymnasium.Env[Any, Any], share: float = 0.25) -> None:
-        if not (isinstance(share, Real) and 0 <= share <= 1):
+        if not (isinstance(share, int | float | np.number) and 0 <= share <= 1):
             raise VerifiedRLError(f"share is {share!r}: give a number from 0 to 1")
         if not (isinstance(env, gymnasium.Env) and env.has_wrapper_attr("starting_at")):
             raise VerifiedRLError(
@@ -52,7 +51,7 @@ class GuidedStarts(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Record
             self._draws = np.random.default_rng(seed).spawn(1)[0]
         if seed is not None or options or not self._starts or self._draws.random() >= self.share:
             return self.env.reset(seed=seed, options=options)
-        start = self._starts[self._draws.integers(len(self._starts))]
+        start = self._starts[int(self._draws.integers(len(self._starts)))]
         with self.env.get_wrapper_attr("starting_at")(start):
             observation, info = self.env.reset()
         return observation, {**info, "guided": True}

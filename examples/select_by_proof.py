@@ -17,11 +17,11 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         model = make_model()
         model.learn(30_000, CheckpointCallback(save_freq=2_000 // model.n_envs, save_path=folder))
-        standings = rank_checkpoints(folder, make_env(), SPECS, priorities=["upright"], n_eval_episodes=20)
+        standings = rank_checkpoints(folder, make_env(), SPECS, priorities=["upright"], budget=50_000)
 
     print(f"{'timesteps':>9}  {'reward':>8}  " + "".join(f"{name:<18}" for name in SPECS))
     for each in standings:
-        verdicts = [f"{result.verdict} {result.proven_share:.0%}" for result in each.results.values()]
+        verdicts = [f"{result.verdict} {int(100 * result.proven_share)}%" for result in each.results.values()]
         print(f"{each.timesteps:>9,}  {each.reward:>8.3f}  " + "".join(f"{text:<18}" for text in verdicts))
 
     selected, richest = standings[0], max(standings, key=lambda each: each.reward)
