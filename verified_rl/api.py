@@ -32,6 +32,7 @@ def verify(
     timeout: float = 60,
     workers: int | None = None,
     budget: float | None = None,
+    share_budget: float = 0,
     solver: str | None = None,
     observation_noise: Any = None,
     action_noise: Any = None,
@@ -50,13 +51,16 @@ def verify(
     :param timeout: Seconds until the answer is unknown.
     :param workers: Threads for the proof; by default, one for each core.
     :param budget: Counted work in place of the time-out, for the same result on every run.
+    :param share_budget: The work to spend after a violation is found, to measure the proven share.
     :param solver: "highs" or "gurobi"; by default Gurobi where its licence admits the model.
     :param observation_noise: A bound on the error of each sensor.
     :param action_noise: A bound on the error of each actuator.
     :param ray: The address of a Ray cluster on which to prove the cells.
     :param progress: Is given the proven share now and then.
     """
-    options = Options(method, timeout, budget, workers, solver, ray, progress=progress)
+    options = Options(
+        method, timeout, budget, workers, solver, ray, measure_share=share_budget, progress=progress
+    )
     formula = parse(spec)
     warm_up()  # before the clock starts: the first run on a machine compiles
     began = time.monotonic()

@@ -29,6 +29,7 @@ SWITCHES = [
     lambda y: np.where((y[0] > 0) & (y[1] > y[2]), y[0], 0.5),
     lambda y: np.where(np.floor(3 * y[0]) == 0, 1.0, y[1]),
     lambda y: np.where(y[0] > 0, np.sqrt(y[0]), 0.0),
+    lambda y: np.where(functions.argmax(y[:2], tie=0.01) == 0, 1 + y[2], -np.cos(y[0])),
     lambda y: y[0],
 ]
 
@@ -53,7 +54,7 @@ def random_loop(rng):
     return tracer.graph(checks=np.zeros(0), next=moved), size
 
 
-@pytest.mark.parametrize("batch", range(6))
+@pytest.mark.parametrize("batch", range(8))
 def test_real_runs_stay_inside(batch):
     followed = forks = 0
     for seed in range(25 * batch, 25 * batch + 25):
@@ -71,7 +72,7 @@ def test_real_runs_stay_inside(batch):
             choices=[(), CHOICES],
             primary=int(rng.choice([1, size, size, 10])),
             kept=int(rng.choice([0, 8, 64])),
-            forking=[Forking.ALWAYS, Forking.NEVER, Forking.STATE, Forking.STATE][seed % 4],
+            forking=[Forking.ALWAYS, Forking.NEVER, Forking.STATE, Forking.RELAXED][seed % 4],
         )
         states = points_in(rng, low, high, 600)
         for bounds in tube:

@@ -76,11 +76,17 @@ def test_real_values_lie_inside_the_bounds(op, dtype):
         graph, low, high, points = one_operation(op, dtype, seed)
         values = real_slots(graph, state=points)
         assert_inside(values, *slot_bounds(graph, state=(low, high)))
-        for primary in (3, 1, 9):  # second order; most of the width in the tail; first order
-            tube, _ = affine_tube(graph, low, high, 1, primary=primary, forking=Forking.NEVER)
+        # Second order; most of the width in the tail; first order; switches with a slope.
+        for primary, forking in [
+            (3, Forking.NEVER),
+            (1, Forking.NEVER),
+            (9, Forking.NEVER),
+            (3, Forking.RELAXED),
+        ]:
+            tube, _ = affine_tube(graph, low, high, 1, primary=primary, forking=forking)
             assert_inside(values, *tube[0])
             bounded += np.isfinite(tube[0][:, graph.outputs["residual"]]).all(axis=0).mean()
-    assert bounded > 18
+    assert bounded > 24
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -12,6 +12,9 @@ import torch
 import verified_rl as vrl
 from tests.search.toys import drift, halving, pose, toy
 from verified_rl import Verdict
+from verified_rl.search.budget import Budget
+from verified_rl.search.cells import CellSearch
+from verified_rl.search.crews import Threads
 from verified_rl.search.options import Options
 from verified_rl.search.solve import solve
 
@@ -188,10 +191,11 @@ def test_the_time_out_holds(spec):
 def test_memory_stays_flat_as_the_search_deepens():
     def peak(budget):
         tracemalloc.start()
-        result = vrl.verify(None, drift(1e-9), "F x >= 1", budget=budget, workers=1, method="invariant")
+        search = CellSearch(pose(drift(1e-9), "F x >= 1"), Threads(1, math.inf))
+        search.run(Budget(work=budget), budget)
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return size, result.proven_horizon
+        return size, search.proven_horizon
 
     (small, near), (large, far) = peak(4_000), peak(30_000)
     assert far > 3 * near

@@ -20,6 +20,7 @@ from verified_rl.bounds.polytope import empty_polytope
 from verified_rl.bounds.program import Program, program_of
 from verified_rl.bounds.rounding import UNIT64
 from verified_rl.bounds.watch import Watcher
+from verified_rl.bounds.zonotopes import Zonotope
 from verified_rl.graph.ir import Op
 from verified_rl.lanes import aligned, whole_lanes
 from verified_rl.loop.ranges import hull
@@ -66,6 +67,7 @@ class Effort:
     primary: int
     kept_symbols: int
     forking: Forking = Forking.STATE
+    negligible: float = 0.02
 
     @property
     def second_order(self) -> bool:
@@ -143,6 +145,29 @@ class Flow:
         self._scratch = self._scratch._replace(tube=tube)
         return tube
 
+    def begin_in_zonotope(self, states: Zonotope, monitor: int, *, steps: int) -> Floats:
+        """Like `begin`, for so many steps from a set of states, with the monitor in the given state."""
+        centre, generators = states
+        reach = np.abs(generators).sum(axis=1)
+        reach += (reach > 0) * 1e-9 * (reach + np.abs(centre))
+        none, count = np.zeros(0, np.int64), generators.shape[1]
+        tube = self.begin(centre, centre, none, step=0, last_step=steps + 1, recorded_steps=steps)
+        frames, frame, size = self._frames, self._frames.order[0], len(centre)
+        frames.info["monitor"][frame], frames.info["width"][frame] = monitor, count
+        frames.tail[frame] = 0.0
+        frames.tail[frame, :size, :count] = generators
+        frames.bounds[frame, :size, LOW], frames.bounds[frame, :size, HIGH] = centre - reach, centre + reach
+        return tube
+
+    def zonotope(self) -> tuple[Zonotope, int]:
+        """The one set of states that waits, and its monitor's state."""
+        assert self.job["height"] == 1
+        frames, frame, size = self._frames, self._frames.order[0], len(self.loop.step.state)
+        head, tail = frames.head[frame, :size], frames.tail[frame, :size, : frames.info["width"][frame]]
+        generators = np.hstack([head[:, 1:], tail, np.diag(frames.bounds[frame, :size, REMAINDER])])
+        states = Zonotope(head[:, 0].copy(), generators[:, generators.any(axis=0)])
+        return states, int(frames.info["monitor"][frame])
+
     def run(self, steps: float, should_stop: Callable[[], bool] = bool) -> Status:
         """Go on until the job has taken so many `steps` in all, or until it is told to stop."""
         loop, job = self.loop, self.job
@@ -185,7 +210,8 @@ def _forms(program: Program, effort: Effort, symbols: int) -> Forms:
         values,
         head,
         aligned(len(values), symbols),
-        np.zeros(1, np.int64),
+        np.zeros(2, np.int64),
+        effort.negligible,
         effort.primary,
         effort.second_order,
         kinds,

@@ -28,7 +28,7 @@ from verified_rl.bounds.forms import (
 )
 from verified_rl.bounds.interval_rules import Interval, may_win, widened, within_image
 from verified_rl.bounds.rounding import LARGEST64, TINY64, UNIT64, error_model
-from verified_rl.bounds.smooth import RECIPROCAL, Parabola, parabola
+from verified_rl.bounds.smooth import RECIPROCAL, Parabola, gate_chord, parabola
 from verified_rl.compiled import inline, routine, vector_loop
 from verified_rl.graph.concrete import is_binary, is_comparison
 from verified_rl.graph.ir import Op
@@ -47,7 +47,7 @@ def elementwise(forms: Forms, node: Any, args: Ints, shared: Any) -> None:
         slot, a = node.start + i, args[i]
         b = args[count + i] if is_binary(op) else a
         if op == Op.SELECT:
-            a, b, line, low, high = _select(forms, values[a], args[count + i], args[2 * count + i])
+            a, b, line, low, high = _select(forms, a, args[count + i], args[2 * count + i])
         elif op >= Op.SQRT.value:
             line, low, high = _smooth(node, values[a], second_order, relative, absolute)
         elif is_binary(op):
@@ -129,15 +129,26 @@ def _compare(forms: Forms, op: int, a: int, b: int) -> Interval:
 
 
 @inline
-def _select(forms: Forms, condition: Any, a: int, b: int) -> tuple[int, int, Line, float, float]:
-    x, y = forms.values[a], forms.values[b]
+def _select(forms: Forms, switch: int, a: int, b: int) -> tuple[int, int, Line, float, float]:
+    condition, x, y = forms.values[switch], forms.values[a], forms.values[b]
     low, high = interval_rules.select(condition.low, condition.high, x.low, x.high, y.low, y.high)
     if condition.low > 0 or condition.high < 1:
         taken = a if condition.low > 0 else b
         return taken, taken, Line(forms.values[taken].centre, 1.0, 0.0, 0.0, 0.0), low, high
     if not low < high:
         return a, b, _nothing(), low, high
-    below, above = _gap(forms, a, b)
+    gap = forms.values[difference(forms, a, b)]
+    below, above, (middle, reach) = gap.low, gap.high, _span(gap)
+    if condition.width > 0 and reach < abs(middle) < LARGEST64:
+        # It is (a + b) / 2 + (condition - 1 / 2) (a - b). Both factors are not zero, so it gets its own row.
+        mean = _write_spare(forms, a, b, _weighted(0.5, x, 0.5, y, 0.0, 0.0), low, high)
+        return (
+            mean,
+            switch,
+            _weighted(1.0, forms.values[mean], middle, condition, -middle / 2, reach / 2),
+            low,
+            high,
+        )
     return a, b, _weighted(0.5, x, 0.5, y, 0.0, 0.5 * max(-below, above)), low, high
 
 
@@ -213,13 +224,13 @@ def _smooth(
     node: Any, x: Any, second_order: bool, relative: float, absolute: float
 ) -> tuple[Line, float, float]:
     middle, reach = _span(x)
-    narrow_gate = (
-        (node.op == Op.TANH or node.op == Op.SIGMOID) and 0 < reach < 0.5 and abs(middle) < LARGEST64
-    )
+    is_gate = (node.op == Op.TANH or node.op == Op.SIGMOID) and abs(middle) < LARGEST64
+    wants_chord = is_gate and reach > 0.2 and not (second_order and 3 * beyond_linear(x) < x.linear)
+    narrow_gate = is_gate and 0 < reach < 0.5 and not wants_chord
     low, high = (-1.0, 1.0) if narrow_gate else interval_rules.unary(node, x.low, x.high)
     if not (low < high and reach > 0):
         return _nothing(), low, high
-    curve = parabola(node.op, middle, reach)
+    curve = gate_chord(node.op, middle, reach) if wants_chord else parabola(node.op, middle, reach)
     if narrow_gate:  # it increases, so the parabola's ends bound it, which spares two calls of the library
         level, rise = curve.constant + curve.bend * reach * reach, curve.slope * reach + curve.error + 1e-15
         low, high = widened(level - rise, level + rise, relative, absolute)

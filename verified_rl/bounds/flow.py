@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from verified_rl.arrays import Bools, Floats, Ints, Truths
-from verified_rl.bounds import affine_rules, forks
+from verified_rl.bounds import affine_rules, forks, switches
 from verified_rl.bounds.forms import SUM_GROWTH, Forms, blame, name_remainder, set_box
 from verified_rl.bounds.frames import Frames, load, store
 from verified_rl.bounds.polytope import Polytope, highest
@@ -38,6 +38,7 @@ class Status(IntEnum):
 
 
 class Forking(IntEnum):
+    RELAXED = -1  # never, and two-way switches get a slope
     NEVER = 0
     STATE = 1  # on what depends on the state; finite noise is taken as its hull
     ALWAYS = 2
@@ -57,6 +58,7 @@ JOB = np.dtype(
             "longest_blind",
             "forking",
             "forks",
+            "idle",  # outcomes of forks that told nothing of the primary symbols
             "terminated",  # the flag's place in the state, or -1 to follow terminated runs like any other
             "step",  # where the kernel stopped
             "monitor",
@@ -201,6 +203,7 @@ def _expand(
             args = program.tape.indices[node.args :]
             if forks.next_outcome(fork, forms, region, node, args, program.choices[first:last]):
                 at, element = fork.instruction, fork.element
+                job.idle += element >= 0 and region.count[0] == fork.constraints
                 break
             depth -= 1
         if depth == 0:
@@ -242,6 +245,10 @@ def _advance(
             affine_rules.argmax(forms, node, args)
         else:
             affine_rules.elementwise(forms, node, args, program.shared)
+    if forks.can_fork(node) and forking == Forking.RELAXED:
+        for i in range(node.size):
+            if values[node.start + i].low == 0 and values[node.start + i].high == 1:
+                switches.relax(forms, node, args, i, program.whole)
     if forks.can_fork(node) and forking >= (1 if program.of_state[node.start] else 2):
         for i in range(max(element, 0), node.size):
             if forks.is_open(node, values[node.start + i]):

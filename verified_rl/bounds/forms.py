@@ -43,7 +43,6 @@ VALUE = np.dtype(
 )
 SUM_GROWTH = 1 + 2.0**-32  # covers the rounding in a sum of up to a million positive terms
 OWN_ROUNDING = 16 * UNIT64  # covers the few operations that make each coefficient
-_NEGLIGIBLE = 0.02  # a remainder under this share of the tail is not worth a symbol
 
 
 class Forms(NamedTuple):
@@ -52,7 +51,9 @@ class Forms(NamedTuple):
     """For each slot: the centre, the linear coefficients, the quadratic ones, if any, then zeros."""
     tail: Floats
     symbols: Ints
-    """Its one entry counts the tail's columns in use."""
+    """How many of the tail's columns are in use, and how many were when the step began."""
+    negligible: float
+    """A remainder under this share of the tail is not worth a symbol."""
     primary: int
     second_order: bool
     kinds: Floats
@@ -201,7 +202,7 @@ def name_remainder(forms: Forms, slot: int) -> None:
     No other slot may share the slot's own row yet.
     """
     value, column = forms.values[slot], forms.symbols[0]
-    worthwhile = _NEGLIGIBLE * value.tail + 1e-12 * magnitude(value) < value.remainder < np.inf
+    worthwhile = forms.negligible * value.tail + 1e-12 * magnitude(value) < value.remainder < np.inf
     if worthwhile and column < forms.tail.shape[1]:
         row = forms.tail[slot, : padded(column + 1)]
         copy_tail(forms, slot, row)

@@ -90,7 +90,7 @@ def load(frames: Frames, frame: int, forms: Forms, region: Polytope, slots: Ints
         settle(forms, slot, bounds[LOW], bounds[HIGH])
         if shared[slot]:
             name_remainder(forms, slot)
-    region.count[0] = info.constraints
+    forms.symbols[1], region.count[0] = forms.symbols[0], info.constraints
     for k in range(info.constraints):
         copy_row(region.rows[k], frames.constraints[frame, k])
 

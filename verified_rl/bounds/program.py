@@ -23,6 +23,8 @@ class Program(NamedTuple):
     """Slots with several uses, between which an error could cancel."""
     of_state: Bools
     """Slots that depend on the state."""
+    whole: Bools
+    """Slots that hold the outcome of a comparison or an argmax."""
     choices_at: Ints
     """For a slot of finite noise, where its values begin and end in `choices`."""
     choices: Floats
@@ -36,12 +38,13 @@ def program_of(graph: Graph, choices: Sequence[Sequence[float]] = ()) -> Program
     inputs = len(state) + len(noise)
     uses, of_state = np.zeros(tape.slot_count, np.int64), np.zeros(tape.slot_count, bool)
     of_state[state] = True
-    read = [following]
+    whole, read = np.zeros(tape.slot_count, bool), [following]
     for node in graph.live_nodes():
         if not node.args:
             continue
         args = np.concatenate(node.args)
         of_state[node.start : node.start + node.size] = of_state[args].any()
+        whole[node.start : node.start + node.size] = node.op in (Op.LE, Op.LT, Op.EQ, Op.ARGMAX)
         if node.op == Op.SELECT:
             read.append(args[args >= inputs])  # standing still after termination is no second use
         else:
@@ -51,4 +54,4 @@ def program_of(graph: Graph, choices: Sequence[Sequence[float]] = ()) -> Program
     ends = np.cumsum([0, *map(len, choices)])
     choices_at[noise[: len(choices)]] = np.column_stack([ends[:-1], ends[1:]])
     values = np.array([value for each in choices for value in each], dtype=np.float64)
-    return Program(tape, state, noise, checks, following, uses > 1, of_state, choices_at, values)
+    return Program(tape, state, noise, checks, following, uses > 1, of_state, whole, choices_at, values)

@@ -40,7 +40,8 @@ def parabola(op: int, middle: float, reach: float) -> Parabola:
     series = Parabola(f0 - 0.125 * quartic * square, slope, bend, error + _EVALUATION_ERROR * terms)
     if error <= 0.02 * abs(slope) * reach + 0.1 * abs(bend) * square or error < 1e-12:
         return series
-    chord = _chord(op, middle, reach)
+    is_gate = op == Op.TANH or op == Op.SIGMOID
+    chord = gate_chord(op, middle, reach) if is_gate else _chord(op, middle, reach)
     return series if series.error + 0.25 * abs(bend) * square < chord.error else chord
 
 
@@ -84,6 +85,24 @@ def _derivatives(op: int, x: float, reach: float) -> tuple[float, float, float, 
 
 
 @routine
+def gate_chord(op: int, middle: float, reach: float) -> Parabola:
+    """tanh is farthest from its chord at an end, or where their slopes agree."""
+    rate = 1.0 if op == Op.TANH else 0.5
+    middle, reach = rate * middle, rate * reach
+    left, right = math.tanh(middle - reach), math.tanh(middle + reach)
+    slope = min(max((right - left) / (2 * reach), 1e-200), 1.0)
+    ends = left + slope * reach, right - slope * reach
+    lowest, highest, level = min(ends), max(ends), math.sqrt(1 - slope)
+    turn = math.log((1 + level) / math.sqrt(slope))
+    if abs(turn - middle) <= reach:
+        highest = max(highest, level - slope * (turn - middle))
+    if abs(turn + middle) <= reach:
+        lowest = min(lowest, slope * (turn + middle) - level)
+    error = 0.5 * (highest - lowest) + _EVALUATION_ERROR * (2 + abs(middle) + reach)
+    return Parabola(1 - rate + rate * 0.5 * (lowest + highest), rate * rate * slope, 0.0, rate * error)
+
+
+@routine
 def _chord(op: int, middle: float, reach: float) -> Parabola:
     """For a wide interval: the chord's slope, with the distance from it bounded piece by piece."""
     left = middle - reach
@@ -108,10 +127,8 @@ def _chord(op: int, middle: float, reach: float) -> Parabola:
 def _curvature(op: int, left: float, right: float) -> float:
     """A bound on the second derivative's size."""
     nearest = max(0.0, max(left, -right))
-    if op == Op.TANH:
-        return min(0.77, 8 * math.exp(-2 * nearest))
-    if op == Op.SIGMOID or op == Op.SOFTPLUS:
-        return min(0.0963 if op == Op.SIGMOID else 0.25, math.exp(-nearest))
+    if op == Op.SOFTPLUS:
+        return min(0.25, math.exp(-nearest))
     if op == Op.EXP:
         return math.exp(right)
     if op == Op.LOG or op == Op.SQRT or op == RECIPROCAL:

@@ -53,7 +53,7 @@ class CellSearch:
         self.refutes = False
         self.failure: Failure | None = None
         self.lost = False
-        self.stuck = self.attempts = self.steps = 0
+        self.stuck = self.attempts = self.steps = self.forks = 0
         self.work = 0.0
 
     @property
@@ -131,6 +131,7 @@ class CellSearch:
         self.work += report.work
         self.steps += report.steps
         self.attempts += report.attempts
+        self.forks += report.forks
         self.stuck += report.stuck
         self._longest_blind = max(self._longest_blind, report.longest_blind)
         self.lost |= report.lost
@@ -143,10 +144,11 @@ class CellSearch:
             self.tally.add(piece, verdict)
             if verdict == Verdict.UNKNOWN:
                 self.suspects.append((piece.low, piece.high))
-        for piece in report.open + report.deep:
-            heapq.heappush(self._waiting, piece)
-        self.suspects.extend((piece.low, piece.high) for piece in report.open[-2:] + report.deep)
+        pieces = report.open
         if report.deep:
-            before = budget.spent
-            self._havens.seek(report.deep[0], budget)
+            before, (piece, instead) = budget.spent, report.deep
+            pieces += [piece] if self._havens.seek(piece, budget) else instead
             self.work += budget.spent - before
+        for piece in pieces:
+            heapq.heappush(self._waiting, piece)
+        self.suspects.extend((piece.low, piece.high) for piece in pieces[-2:])

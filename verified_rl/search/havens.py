@@ -30,16 +30,17 @@ class Havens:
         self._wasted = 0.0
         self.tails: tuple[Tail, ...] = ()
 
-    def seek(self, piece: Piece, budget: Budget, *, up_front: bool = False) -> None:
+    def seek(self, piece: Piece, budget: Budget, *, up_front: bool = False) -> bool:
         """Look for a new invariant where the piece's runs settle. `up_front`: only if it saves steps."""
         if len(self.tails) == MOST_TAILS or self._wasted > _SHARE_OF_FAILURES * budget.spent:
-            return
+            return False
         before = budget.spent
         tail = self._find(piece, budget, up_front)
         if tail is None:
             self._wasted += budget.spent - before
         else:
             self.tails += (tail,)
+        return tail is not None
 
     def described(self, entered: int) -> tuple[Invariant, ...]:
         return tuple(describe(tail, self._problem.system) for tail in self._among(entered))

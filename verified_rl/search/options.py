@@ -43,6 +43,8 @@ class Options:
             raise VerifiedRLError(
                 f"budget is {self.budget!r}: give a positive amount of work, such as 50_000"
             )
+        if not (self.measure_share == 0 or _is_positive(self.measure_share)):
+            raise VerifiedRLError(f"share_budget is {self.measure_share!r}: give an amount of work, or 0")
         if self.workers is not None and not (
             _is_positive(self.workers, numbers.Integral) and self.workers <= _MOST_WORKERS
         ):

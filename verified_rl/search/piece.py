@@ -31,7 +31,7 @@ class Piece(NamedTuple):
 
     @classmethod
     def whole(cls, ranges: Sequence[Range], last_step: int) -> Piece:
-        return cls(1, *hull(ranges), 1.0, last_step, 64.0)
+        return cls(1, *hull(ranges), 1.0, last_step, 8.0)
 
     @property
     def depth(self) -> int:

@@ -12,6 +12,7 @@ from verified_rl.search import exact
 from verified_rl.search.boxes import explore_boxes
 from verified_rl.search.budget import WORK_PER_SECOND, Budget
 from verified_rl.search.cells import CellSearch
+from verified_rl.search.chatter import through_chatter
 from verified_rl.search.crews import Crew
 from verified_rl.search.falsify import Falsifier
 from verified_rl.search.findings import Finding
@@ -57,11 +58,16 @@ class Portfolio:
 
     def _round(self, work: float) -> Finding | None:
         cells, problem, solver = self.cells, self._problem, self._options.solver
-        share, stuck = cells.tally.share, cells.stuck
+        share, stuck, before = cells.tally.share, cells.stuck, cells.work
         turns = max(1, int(work // _LONGEST_TURN))
         for _ in range(turns):
             cells.run(self._budget, work / turns, self._options.progress)
             if found := self._proof() or self._falsify(max(_SIDE_SHARE * work / turns, min(work, 5000) / 3)):
+                return found
+        work = max(work, cells.work - before)  # one long attempt must not starve the others
+        if cells.forks or (problem.spec.horizon is None and work >= 4 * _FIRST_ROUND):
+            chatter = functools.partial(through_chatter, problem)
+            if found := self._try("chatter", max(2 * work, _LONGEST_TURN), chatter):
                 return found
         gained = (cells.tally.share - share) / (1 - share)
         is_stalled = cells.is_over or (cells.stuck > stuck and gained < 0.25)

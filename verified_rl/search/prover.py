@@ -62,13 +62,13 @@ class Failure(NamedTuple):
 
 @dataclass
 class Report:
-    """Every part of the task's piece is in exactly one of the three lists."""
+    """Every part of the task's piece is in exactly one of the first three fields."""
 
     settled: list[tuple[Piece, Verdict]] = field(default_factory=list)
     """Unknown for those that more work would not help."""
     open: list[Piece] = field(default_factory=list)
-    deep: list[Piece] = field(default_factory=list)
-    """Open too, since their runs went on to the last step undecided. An invariant might help."""
+    deep: tuple[Piece, list[Piece]] | None = None
+    """One whose runs went on undecided, and what takes its place unless an invariant is found for it."""
     tube: Floats | None = None
     longest_blind: int = 0
     entered: int = 0
@@ -81,6 +81,7 @@ class Report:
     work: float = 0.0
     steps: int = 0
     attempts: int = 0
+    forks: int = 0
 
 
 class Prover:
@@ -121,10 +122,15 @@ class Prover:
         halves = self._cutter.halves(piece, influence)
         if status == Status.TOO_DEEP:
             is_loose = bool(task.tails) or flow.job["longest_blind"] > 8 or piece.last_step >= 4096
-            self._look_further(piece, halves if is_loose else (), report)
+            parts = halves if is_loose else ()
+            last_step = min(int(piece.last_step * (1.5 if parts else 4)), self.goal.end)
+            if parts or last_step > piece.last_step:
+                report.deep = piece, [each._replace(last_step=last_step) for each in parts or [piece]]
+            else:
+                report.settled.append((piece, Verdict.UNKNOWN))
             return ()
         if status == Status.PAUSED and piece.patience < _MOST_PATIENCE:
-            patience = piece.patience * (1.4 if halves else 4)
+            patience = piece.patience * (4 if not halves else 1.1 if _forks_idly(flow) else 2)
             return [each._replace(patience=patience) for each in halves or [piece]]
         if task.refutes and self._attempt(piece, task, report, negated=True)[2] == Status.DONE:
             report.settled.append((piece, Verdict.VIOLATED))
@@ -136,13 +142,6 @@ class Prover:
         if not halves:
             report.settled.append((piece, Verdict.UNKNOWN))
         return halves
-
-    def _look_further(self, piece: Piece, halves: Sequence[Piece], report: Report) -> None:
-        last_step = min(int(piece.last_step * (1.5 if halves else 4)), self.goal.end)
-        if halves or last_step > piece.last_step:
-            report.deep += [each._replace(last_step=last_step) for each in halves or [piece]]
-        else:
-            report.settled.append((piece, Verdict.UNKNOWN))
 
     def _is_due_for_probe(self, piece: Piece) -> bool:
         period = 2 * self._efforts[0].primary + 2
@@ -171,9 +170,10 @@ class Prover:
             flow.job["most_blind"] = 3 + 1.5 * max(task.longest_blind, report.longest_blind)
         steps, most = piece.patience * (piece.last_step + 2), (task.limit - report.work) / flow.work_per_step
         status = flow.run(min(steps, most), self.should_stop)
-        if status == Status.PAUSED and flow.progress > 1 / 8:  # finishing is cheaper than starting again
+        if status == Status.PAUSED and flow.progress > 1 / 8 and not _forks_idly(flow):  # cheaper to finish
             status = flow.run(min(16 * steps, most), self.should_stop)
         report.attempts += 1
+        report.forks += int(flow.job["forks"])
         report.steps += int(flow.job["work"])
         report.work += _WORK_PER_ATTEMPT + flow.job["work"] * flow.work_per_step
         return flow, tube, status
@@ -187,6 +187,11 @@ class Prover:
             named = loop.step.state[: loop.named].copy()
             self._flows[level, negated] = Flow(loop, self._efforts[level], self._watchers[negated], named)
         return self._flows[level, negated]
+
+
+def _forks_idly(flow: Flow) -> bool:
+    """Whether its paths multiply because its bounds are loose, which cutting mends."""
+    return bool(flow.job["idle"] > 0.3 * flow.job["forks"])
 
 
 def efforts_for(loop: Loop, primary: int) -> list[Effort]:

@@ -59,6 +59,8 @@ def solve(problem: Problem, options: Options) -> Result:
         finding.counterexample,
         finding.invariants,
         {name: (each.low, each.high) for name, each in system.initial.items()},
+        initial_choices={name: each.choices for name, each in system.initial.items() if each.choices},
+        initial_formula=str(system.cut or ""),
         statistics={**finding.statistics, "work": float(budget.spent)},
     )
     if cells and (cells.is_proven or not holds):
