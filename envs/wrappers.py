@@ -17,7 +17,7 @@ from verified_rl.envs.settings import Settings, Verifying
 from verified_rl.envs.traced_env import TracedPlant
 
 from verified_rl import tracing
-from verified_rl.errors import UnsupportedError
+from verified_rl.errors import UnsupportedError, VerifiedRLError
 from verified_rl.graph.traced import Traced
 from verified_rl.graph.tracer import Tracer
 from verified_rl.loop.disturbances import disturbed
@@ -85,6 +85,8 @@ class Stack:
                     f"the wrapper {type(owners[0]).__name__} cannot be traced by itself, and lies on a "
                     "model: remove it, or make it a plain ObservationWrapper or ActionWrapper"
                 )
+            if settings.state is not None:
+                raise VerifiedRLError(f"the model of {type(env).__name__} names the state: leave out `state`")
             return _model_of(env, settings.dynamics), outside
         if any(isinstance(each, FrameStackObservation) for each in owners):
             raise UnsupportedError(

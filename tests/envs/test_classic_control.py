@@ -88,3 +88,28 @@ def test_a_range_reaches_the_constants_derived_from_it():
     assert verify(None, env, "X abs(x_dot) <= 0.05").verdict is Verdict.HOLDS
     with pytest.raises(VerifiedRLError, match="'screen_width', which has no effect"):
         prepare(None, env, initial={"screen_width": (1, 2)})
+
+
+@pytest.mark.parametrize("name", WIDE)
+def test_verdicts_close_in_on_the_real_extreme(name):
+    env = gym.make(name)
+    first, *rest = WIDE[name]
+    initial = {first: (0.02, 0.03), **dict.fromkeys(rest, 0.01)}
+
+    def policy(seen):
+        return 1 if name != "Pendulum-v1" and "Continuous" not in name else np.tanh(seen[-1:])
+
+    def last_speed(start):
+        env.reset(seed=0)
+        env.unwrapped.state = np.array([start, *(0.01 for _ in rest)])
+        for _ in range(4):
+            env.step(policy(np.float32(env.unwrapped.state)))
+        return float(env.unwrapped.state[-1])
+
+    extreme = max(map(last_speed, np.linspace(0.02, 0.03, 11)))
+    assert (
+        verify(policy, env, f"X[4] {rest[-1]} <= {extreme + 1e-4}", initial=initial).verdict is Verdict.HOLDS
+    )
+    assert verify(
+        policy, env, f"X[4] {rest[-1]} <= {extreme - 1e-5}", initial=initial
+    ).counterexample.replayed

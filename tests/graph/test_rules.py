@@ -24,6 +24,7 @@ FORMULAS = {
     "other powers": lambda x, y: abs(x) ** 1.5 + (abs(y) + 0.1) ** 0.3 + 2.0**x,
     "wrapped angle": lambda x, y: (x * 3 + np.pi) % (2 * np.pi) - np.pi,
     "whole modulus": lambda x, y: (x * 4) % 3 + (y * 4) // 2,
+    "whole division": lambda x, y: (x * 4).astype(int) % 3 + (y * 4).astype(int) // 2 + x.astype(int) // -2,
     "rounding": lambda x, y: np.round(x) + np.round(y, 1) + x.astype(int),
     "clip": lambda x, y: np.clip(x, -0.3, np.array([0.1, np.inf, 1.7])) + y.clip(max=0.2),
     "where": lambda x, y: np.where((x > 0.1) & ~(y > 0) | (x == y) ^ (y < -1), 0.1, y),

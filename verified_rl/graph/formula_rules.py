@@ -107,6 +107,15 @@ def _divided(tracer: Tracer, a: Any, b: Any, rounding: Any) -> tuple[Traced, Tra
     computed, (x, y) = _in_double(tracer, (a, b), floating=False)
     known = y.concrete()
     exact = kinds.widest(computed).kind != "f" or (known is not None and np.all(known == np.floor(known)))
+    if (
+        kinds.widest(computed).kind != "f"
+        and rounding is np.floor
+        and known is not None
+        and np.all(known > 0)
+    ):
+        # The half and the clip change no value, but keep bounds off the brink and within the modulus.
+        quotient = np.floor((x + 0.5) / y)
+        return quotient.with_kinds(computed), np.clip(x - quotient * y, 0, known - 1).with_kinds(computed)
     quotient = rounding(x / y if exact else functions.slack(x / y, ulps=1))
     rest = x - quotient * y if exact else functions.slack(x - functions.slack(quotient * y, ulps=1), ulps=1)
     if "float32" in computed:
