@@ -11,6 +11,7 @@ from verified_rl.envs.copying import copies_of
 from verified_rl.envs.interface import Interface, arrays_in, assembled, private_randomness, refilled
 from verified_rl.envs.variables import Entry
 
+from verified_rl.errors import OutsideAssumptions
 from verified_rl.graph.concrete import evaluate
 from verified_rl.graph.ir import Graph
 from verified_rl.graph.traced import Traced
@@ -104,6 +105,8 @@ class RealEnvironment(RealPlant):
         finally:
             for (owner, name), generator in generators.items():
                 vars(self._owners[owner])[name] = generator
+        if not terminated and any(agent not in self._observations for agent in spaces):
+            raise OutsideAssumptions("the environment gives no observation at its time limit")
         return self._observations, bool(terminated)
 
     def state(self) -> Mapping[str, float]:

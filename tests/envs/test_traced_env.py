@@ -2,8 +2,11 @@ import copy
 import math
 import pickle
 import random
+import re
+import runpy
 import time
 from collections import deque
+from pathlib import Path
 
 import cloudpickle
 import numpy as np
@@ -287,3 +290,8 @@ def test_a_written_model_is_checked_and_replayed():
     wrong.rate = 0.89
     with pytest.raises(MismatchError, match="'x'"):
         prepare(None, Verifiable(env, dynamics=wrong))
+
+
+def test_the_example_proves_one_spec_and_refutes_another(capsys):
+    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "custom_env.py"), run_name="__main__")
+    assert re.findall(r"^([A-Z]+):", capsys.readouterr().out, re.MULTILINE) == ["HOLDS", "VIOLATED"]
