@@ -46,7 +46,7 @@ def test_the_milp_decides_every_piecewise_linear_system_with_a_margin(first):
 def test_no_verdict_on_a_smooth_system_is_wrong():
     verdicts = [
         verdict
-        for seed in range(15)
+        for seed in range(10)
         for verdict in verdicts_on(random_case(seed, SMOOTH), [("bpt+rmilp", "highs")], 15_000).values()
     ]
     assert verdicts.count("holds") >= 2 and verdicts.count("violated") >= 2

@@ -34,7 +34,7 @@ def solve(program: Program, budget: Budget) -> Solution:
         return Solution(Status.TROUBLE)
     # HiGHS asks whether to stop at fixed points of its search, so counting the calls measures work.
     rows, entries = len(program.row_low), program.matrix.nnz
-    call_cost = 5 + rows / 6 + entries / 50
+    call_cost = 5 + rows / 5 + entries / 40
     allowed, calls, abandoned = budget.work_left / call_cost, 0, threading.Event()
 
     def count(event: Any) -> None:
@@ -55,10 +55,8 @@ def solve(program: Program, budget: Budget) -> Solution:
         thread.join(min(budget.seconds_left + _GRACE, threading.TIMEOUT_MAX))
     finally:
         abandoned.set()
-    is_running = thread.is_alive()
-    iterations = 0 if is_running else highs.getInfo().simplex_iteration_count
-    budget.spend(15 + entries / 20 + max(calls * call_cost, iterations * (1 + rows / 200)))
-    return Solution(Status.STOPPED) if is_running else _solution(highs, program)
+    budget.spend(15 + (calls or 1 + rows / 100) * call_cost)  # a linear program makes no calls
+    return Solution(Status.STOPPED) if thread.is_alive() else _solution(highs, program)
 
 
 def _loaded(program: Program, seconds: float) -> highspy.Highs | None:
