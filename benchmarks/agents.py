@@ -15,8 +15,8 @@ import verified_rl as vrl
 from benchmarks import harness
 from benchmarks.paper.spread_agents import LANDMARKS, fixed_landmarks, on_a_landmark, stored_agents
 
-HALF_WIDTH, HEIGHT, STEPS, TIMEOUT = 0.05, 0.4, 10, 15
-RADIUS = 0.15
+HALF_WIDTH, HEIGHT, RADIUS = 0.05, 0.4, 0.15
+FEW_STEPS, STEPS, TIMEOUT = 3, 10, 12
 
 
 def boxes_above_landmarks(count: int) -> dict[str, Any]:
@@ -33,7 +33,8 @@ def specs(count: int) -> dict[str, str]:
     agents = [f"agent_{index}" for index in range(count)]
     apart = " & ".join(f"dist({a}, {b}) >= {2 * RADIUS}" for a, b in combinations(agents, 2))
     arrive = " & ".join(f"F[0,{STEPS}] {on_a_landmark(agent, count, 'dist', RADIUS)}" for agent in agents)
-    return {"no collision": f"G[0,{STEPS}] ({apart})", "all arrive": arrive}
+    safety = {f"no collision in {steps} steps": f"G[0,{steps}] ({apart})" for steps in (FEW_STEPS, STEPS)}
+    return {**safety, f"all arrive within {STEPS} steps": arrive}
 
 
 def rows(count: int) -> list[list[Any]]:
@@ -62,8 +63,8 @@ def measure(shared: Path) -> str:
         found = [row for each in pool.map(rows, LANDMARKS) for row in each]
     method = (
         "Trained Simple Spread agents with discrete actions (two ReLU RNN layers of width 8) each start in a "
-        f"box of half-width {HALF_WIDTH}, {HEIGHT} above a landmark. Over {STEPS} steps no two may touch, "
-        f"and each must come within its radius, {RADIUS}, of a landmark. Each N runs in a process of its "
+        f"box of half-width {HALF_WIDTH}, {HEIGHT} above a landmark. Two collide when they touch, "
+        f"and one arrives when a landmark is within its radius, {RADIUS}. Each N runs in a process of its "
         f"own, with a time-out of {TIMEOUT} s; in brackets is what the proofs add to its peak memory."
     )
     header = ["N", "Spec", "Verdict", "Seconds", "Cell-steps", "Peak MB"]

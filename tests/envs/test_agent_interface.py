@@ -139,6 +139,15 @@ def test_nothing_is_proven_past_the_death_of_one_agent():
     assert result.verdict == "unknown" and "one agent terminates" in result.reason
 
 
+def test_an_environment_that_goes_silent_at_its_time_limit_is_proven_up_to_it():
+    class Silent(Meeting):
+        def _observations(self):
+            return super()._observations() if self.steps < 5 else {}
+
+    assert vrl.verify(approach, Silent(), "G[0,4] x.right <= 2").verdict == "holds"
+    assert vrl.verify(approach, Silent(), "G[0,9] x.right <= 2", budget=5_000).verdict == "unknown"
+
+
 def test_a_free_agent_may_run_away():
     policies = {"left": approach, "right": None}
     assert vrl.verify(policies, Meeting(), "G[0,5] x.right <= 1.56").verdict == "holds"
