@@ -104,8 +104,9 @@ def _serve() -> None:
             answer = pickle.dumps(("", function(*args)))
         except Exception as error:
             answer = pickle.dumps((repr(error), None))
-        answers.write(answer)
-        answers.flush()
+        with suppress(BrokenPipeError):  # the parent is gone, and `_listen` is about to notice
+            answers.write(answer)
+            answers.flush()
 
 
 def _listen(pipe: BinaryIO, calls: queue.SimpleQueue[bytes]) -> None:
