@@ -24,7 +24,7 @@ INITIAL = {"theta": (-0.1, 0.1), "theta_dot": (-0.1, 0.1)}
 METHODS = ("rmilp", "bpt+rmilp", "auto")
 HORIZON = 10
 ROOM = 0.02
-TIMEOUT = 5
+TIMEOUT = 10
 
 
 def closed_loop() -> System:

@@ -264,6 +264,11 @@ def test_bounded_paths_say_how_far_nothing_goes_wrong():
     assert 10 < shorter.proven_horizon < longer.proven_horizon
 
 
+@EXACT_METHODS
+def test_a_far_horizon_does_not_hide_an_early_violation(method):
+    assert check(Line(np.add, w=(0, 1)), "G[0,100000] x <= 2.5", method, budget=2000).verdict == "violated"
+
+
 def test_an_empty_initial_set_is_found_out():
     for room, is_empty in (-0.001, True), (0.001, False):
         system = prepare(None, Plane(), initial=f"abs(x) + abs(y - x) <= y + {room}")

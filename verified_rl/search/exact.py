@@ -29,6 +29,7 @@ from verified_rl.search.problem import Problem
 from verified_rl.search.replay import confirm
 
 _MOST_DOUBTS = 16  # after so many open goals, a search with no horizon has little to gain by going on
+_LONGEST_FIRST_PASS = 1000  # of bounds alone; a longer one would hold up an early counterexample
 _STEPS_COUNTED = 20
 _TIGHTENING_WORK = 300  # for each binary, as a rule
 _EARLY_REFINEMENTS = 8  # of a proof by a prefix, which a deeper one may give more cheaply
@@ -121,11 +122,12 @@ class _Search:
     def _deepen(self) -> Counterexample | str | None:
         """A counterexample, the reason why there is no verdict, or None if the spec holds."""
         spec, goals = self._problem.spec, self._goals
-        if spec.horizon is not None and not goals.ways(self._negated, spec.horizon, beyond=True):
+        last = MOST_STEPS if spec.horizon is None else spec.horizon
+        if last <= _LONGEST_FIRST_PASS and not goals.ways(self._negated, last, beyond=True):
             return None
         if not can_be_met_in_time(spec.formula) and not can_be_met_in_time(self._negated):
             return 'no finite path proves or refutes a spec of this shape; use method="auto"'
-        for depth in _depths(MOST_STEPS if spec.horizon is None else spec.horizon):
+        for depth in _depths(last):
             if found := self._refute(depth):
                 return found
             if not self._doubts and self._prove(depth):
