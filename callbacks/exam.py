@@ -106,8 +106,12 @@ class Exam:
     def asked(self, standing: Standing, system: System) -> bool:
         """Whether `standing` speaks of these specs, from this system's initial set."""
         initial = {name: (each.low, each.high) for name, each in system.initial.items()}
-        ours = {name: (str(spec), initial) for name, spec in self.specs.items()}
-        return ours == {name: (each.spec, each.initial) for name, each in standing.results.items()}
+        choices = {name: each.choices for name, each in system.initial.items() if each.choices}
+        cut = str(system.cut or "")
+        return {name: (str(spec), initial, choices, cut) for name, spec in self.specs.items()} == {
+            name: (each.spec, each.initial, each.initial_choices, each.initial_formula)
+            for name, each in standing.results.items()
+        }
 
     def failed(self, error: BaseException) -> Standing:
         cause = one_line(error)

@@ -2,6 +2,7 @@ import shutil
 
 import gymnasium as gym
 import pytest
+import torch
 from stable_baselines3 import PPO
 from verified_rl.envs import Verifiable
 
@@ -12,6 +13,7 @@ from tests.callbacks.training_runs import (
     best_record,
     column,
     learner,
+    pendulum,
     train,
     verifier,
     weights_in,
@@ -69,3 +71,14 @@ def test_a_callback_without_files_remembers_its_best_between_two_calls_of_learn(
     model.policy.load_state_dict(learner().policy.state_dict())
     train(callback, "bad", model=model, reset_num_timesteps=False)
     assert (callback.best.timesteps, callback.last.timesteps) == (16, 32)
+
+
+@pytest.mark.parametrize(("initial", "is_kept"), [(None, True), ("theta >= 0", False)])
+def test_a_best_that_cannot_be_opened_is_kept_only_for_the_same_specs_and_starts(tmp_path, initial, is_kept):
+    class OwnTanh(torch.nn.Tanh):
+        """Is stored as code, which `load` does not run."""
+
+    for starts in (None, initial):
+        model = PPO("MlpPolicy", pendulum(), policy_kwargs={"activation_fn": OwnTanh})
+        model.learn(0, verifier(tmp_path, initial=starts))
+    assert (tmp_path / "earlier_best_1.zip").exists() != is_kept
