@@ -33,7 +33,7 @@ class Invariant:
     box: Box
     steps: int
     kind: str = "k-step"
-    """"k-step"; or "zonotope", or the paper's "minimal" or "maximal", for which `box` is the hull of the invariant."""
+    """For "zonotope" and the paper's "minimal" and "maximal", `box` is only the invariant's hull."""
 
 
 @dataclass(frozen=True)

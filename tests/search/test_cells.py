@@ -216,3 +216,20 @@ def test_memory_stays_flat_as_the_search_deepens():
 def test_a_bad_option_is_named(option):
     with pytest.raises(vrl.VerifiedRLError, match=next(iter(option))):
         vrl.verify(None, halving(), "G x <= 3", **option)
+
+
+def test_a_choice_that_cannot_reach_an_atom_in_time_is_not_forked():
+    def step(s, w):
+        return {"x": s.x + s.v, "v": np.where(s.y > 0, 1.0, -1.0), "y": s.y}
+
+    system = toy(step, {"x": 0.0, "v": 0.0, "y": (-1, 1)})
+    early, late = (vrl.verify(None, system, f"X[{t}] abs(x) >= {t - 1.5}", budget=1e4) for t in (1, 2))
+    assert early.verdict == late.verdict == Verdict.HOLDS
+    assert (early.statistics["cells"], early.statistics["cell_steps"]) == (1, 3)
+    assert late.statistics["cells"] == 1
+
+
+def test_switches_that_noise_keeps_open_are_joined():
+    walk = toy(lambda s, w: s.x + np.where(w.w > 1e-3 * s.x, 1.0, -1.0), (0, 0.1), (-1, 1))
+    result = vrl.verify(None, walk, "G[0,40] abs(x) <= 41", budget=2000)
+    assert (result.verdict, result.method) == (Verdict.HOLDS, "affine")

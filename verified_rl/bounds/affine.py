@@ -138,8 +138,8 @@ class Flow:
         self._scratch.job.fill(0)
         job = self.job
         job["height"], job["last_step"], job["forking"], job["terminated"] = 1, last_step, self._forking, -1
-        job["most_blind"] = last_step + 1
-        self.primary, self.influence[:] = primary, 0.0
+        job["most_blind"] = job["horizon"] = 1 << 62
+        self.influence[:] = 0.0
         tube = np.empty((recorded_steps, 2, len(self._scratch.recorded)))
         tube[:, 0], tube[:, 1] = np.inf, -np.inf
         self._scratch = self._scratch._replace(tube=tube)

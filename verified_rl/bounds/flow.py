@@ -57,6 +57,7 @@ JOB = np.dtype(
             "most_blind",  # steps in a row, after which a proof is not worth waiting for
             "longest_blind",
             "forking",
+            "horizon",  # what cannot affect an atom by this step is not worth a fork
             "forks",
             "idle",  # outcomes of forks that told nothing of the primary symbols
             "terminated",  # the flag's place in the state, or -1 to follow terminated runs like any other
@@ -179,9 +180,10 @@ def _expand(
                 return status
         elif alive:
             node = code[at]
-            slot, element = _advance(
-                program, forms, node, element, job.forking, scratch.gathered, scratch.work
-            )
+            forking = job.forking
+            if job.step >= 0 and job.step + program.delays[node.start] > job.horizon and node.size == 1:
+                forking = min(forking, Forking.NEVER.value)
+            slot, element = _advance(program, forms, node, element, forking, scratch.gathered, scratch.work)
             if slot < 0:
                 at, element = at + 1, -1
                 continue

@@ -11,6 +11,8 @@ from verified_rl.arrays import Bools, Floats, Ints
 from verified_rl.graph.ir import Graph, Op
 from verified_rl.graph.tape import Tape, tape_of
 
+_LONGEST_DELAY = 3
+
 
 class Program(NamedTuple):
     tape: Tape
@@ -25,6 +27,8 @@ class Program(NamedTuple):
     """Slots that depend on the state."""
     whole: Bools
     """Slots that hold the outcome of a comparison or an argmax."""
+    delays: Ints
+    """At least so many steps pass before a slot has any effect on the checks."""
     choices_at: Ints
     """For a slot of finite noise, where its values begin and end in `choices`."""
     choices: Floats
@@ -54,4 +58,23 @@ def program_of(graph: Graph, choices: Sequence[Sequence[float]] = ()) -> Program
     ends = np.cumsum([0, *map(len, choices)])
     choices_at[noise[: len(choices)]] = np.column_stack([ends[:-1], ends[1:]])
     values = np.array([value for each in choices for value in each], dtype=np.float64)
-    return Program(tape, state, noise, checks, following, uses > 1, of_state, whole, choices_at, values)
+    delays = _delays(graph, state, checks, following) if whole.any() else np.zeros(len(whole), np.int64)
+    return Program(
+        tape, state, noise, checks, following, uses > 1, of_state, whole, delays, choices_at, values
+    )
+
+
+def _delays(graph: Graph, state: Ints, checks: Ints, following: Ints) -> Ints:
+    delays, reached = np.zeros(graph.slot_count, np.int64), np.zeros(graph.slot_count, bool)
+    reached[checks] = True
+    for _ in range(_LONGEST_DELAY if len(state) == len(following) else 0):
+        for node in reversed(graph.nodes):
+            outputs = reached[node.start : node.start + node.size]
+            for slots in node.args if outputs.any() else ():
+                if node.weight is not None:
+                    reached[slots[node.weight[outputs].any(axis=0)]] = True
+                else:
+                    reached[slots if node.op == Op.ARGMAX else slots[outputs]] = True
+        delays += ~reached
+        reached[following[reached[state]]] = True
+    return delays

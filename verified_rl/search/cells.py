@@ -22,8 +22,8 @@ from verified_rl.search.crews import Crew
 from verified_rl.search.havens import Havens
 from verified_rl.search.piece import Piece
 from verified_rl.search.problem import Problem
-from verified_rl.search.prover import TUBE_STEPS, Failure, Goal, Report, Task, joined_tubes
 from verified_rl.search.tally import Tally
+from verified_rl.search.tasks import TUBE_STEPS, Failure, Goal, Report, Task, joined_tubes
 
 _FIRST_LOOK = 256  # steps that are followed of a longer spec, before an invariant is sought
 _WORTH_AN_INVARIANT = 64  # steps

@@ -25,7 +25,7 @@ _METHOD = "zonotope"
 _STRETCH = 128
 _SLICES = 4  # of each zonotope: the narrower, the nearer to linear the policy is on it
 _MOST_VARIABLES = 12
-_MOST_STRETCHES = 200
+_MOST_STRETCHES = 48
 _WORK_PER_GENERATOR = 2
 
 

@@ -12,7 +12,8 @@ from typing import Any, Protocol
 
 from verified_rl.bounds.warm_up import warm_up
 from verified_rl.result import Verdict
-from verified_rl.search.prover import Goal, Prover, Report, Task
+from verified_rl.search.prover import Prover
+from verified_rl.search.tasks import Goal, Report, Task
 
 _WINDOW = 32  # the same for any number of threads up to 16, so that the same pieces are tried in turn
 _GRACE_SECONDS = 0.5

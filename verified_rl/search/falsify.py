@@ -20,6 +20,7 @@ from verified_rl.search.problem import Problem
 from verified_rl.search.replay import confirm, may_fail_endlessly
 
 _FIRST_STEPS, _MOST_STEPS = 256, 2**17
+_SCOUTS = {1: 2048, 16: 16_384}  # by round: the length of a few runs that look far ahead
 _FIRST_RUNS, _MOST_RUNS = 16, 64
 _MOST_NUMBERS = 2**20  # in one batch
 _WORK_OF_A_PAUSE = 1000  # the budget is looked at so often
@@ -90,6 +91,8 @@ class Falsifier:
         while not (self._is_fixed and self._steps == self._last_steps):
             self.rounds += 1
             yield None
+            if self.rounds in _SCOUTS and not (self._is_endless or self._is_fixed):
+                yield from self._scout(min(_SCOUTS[self.rounds], self._last_steps))
             if self._steps < self._last_steps and (
                 self._is_fixed or self._needs_longer_runs or self.rounds >= next_growth
             ):
@@ -140,6 +143,15 @@ class Falsifier:
         """Any of them, but more often one with a small margin. Ties go to the later, which has more room."""
         ranked = sorted(self._leaders, key=lambda each: (each.margin, -each.due))
         return ranked[int(len(ranked) * self._moves.rng.random() ** 2.5)]
+
+    def _scout(self, steps: int) -> Iterator[_Progress]:
+        """Slow drift breaks many specs, long after the runs that are being optimised have ended."""
+        if steps > 2 * self._steps:
+            usual = self._steps, self._leaders
+            self._steps, self._leaders = steps, []
+            margins = yield from self._try(self._opening())
+            if not (margins < 0).any():  # else only replay failed, and other runs as long may not
+                self._steps, self._leaders = usual
 
     def _grow(self) -> Iterator[_Progress]:
         factor = 2 if self._problem.spec.horizon is None else 4

@@ -65,10 +65,6 @@ class Portfolio:
             if found := self._proof() or self._falsify(max(_SIDE_SHARE * work / turns, min(work, 5000) / 3)):
                 return found
         work = max(work, cells.work - before)  # one long attempt must not starve the others
-        if cells.forks or (problem.spec.horizon is None and work >= 4 * _FIRST_ROUND):
-            chatter = functools.partial(through_chatter, problem)
-            if found := self._try("chatter", max(2 * work, _LONGEST_TURN), chatter):
-                return found
         gained = (cells.tally.share - share) / (1 - share)
         is_stalled = cells.is_over or (cells.stuck > stuck and gained < 0.25)
         side = work * (1 if is_stalled else _SIDE_SHARE if gained > 0.02 else 4 * _SIDE_SHARE)
@@ -86,7 +82,11 @@ class Portfolio:
                 or self._try("invariant", side / 4, lambda budget: paper_invariants(problem, budget, solver))
                 or self._try("bpmc", side / 4, lambda budget: exact.deepen(problem, budget, "affine", solver))
             )
-        if not found and work >= 4 * _FIRST_ROUND:
+        is_late = work >= 4 * _FIRST_ROUND
+        if not found and (cells.forks or (is_late and problem.spec.horizon is None)):
+            turn = max(work, _LONGEST_TURN) if is_late else 2 * work
+            found = self._try("chatter", turn, functools.partial(through_chatter, problem))
+        if not found and is_late:
             self._push_horizon(min(side, work / 4))
         return found
 
@@ -129,7 +129,7 @@ class Portfolio:
         problem, cells, solver = self._problem, self.cells, self._options.solver
         if work < _FIRST_ROUND / 4 or self._budget.exhausted:
             return None
-        most = _MOST_BINARIES * (work / WORK_PER_SECOND) ** 0.5
+        most = int(_MOST_BINARIES * (work / WORK_PER_SECOND) ** 0.5)
         for depth in _GROUP_DEPTHS if not (cells.is_over or cells.tally.failures) else ():
             groups = cells.groups(depth)
             portion = self._budget.portion(work)
@@ -147,17 +147,17 @@ class Portfolio:
                     )
                     self._exact_parts += 1
             return self._proof()
-        if cells.tally.failures or cells.stuck:
+        if cells.tally.failures or (cells.stuck and self._has_binaries_up_to(2 * most)):
             return self._solve_whole(work)
         return None
 
     @functools.cached_property
     def _is_small(self) -> bool:
-        whole = hull(self._problem.system.initial.values())
-        return (
-            exact.binaries(self._problem, whole, self._budget.portion(_FIRST_ROUND), _FEW_BINARIES)
-            <= _FEW_BINARIES
-        )
+        return self._has_binaries_up_to(_FEW_BINARIES)
+
+    def _has_binaries_up_to(self, most: int) -> bool:
+        whole, portion = hull(self._problem.system.initial.values()), self._budget.portion(25 * most)
+        return exact.binaries(self._problem, whole, portion, most) <= most
 
     def _solve_whole(self, work: float) -> Finding | None:
         problem, solver = self._problem, self._options.solver
