@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-
 from verified_rl.envs.particles import ParticlePlant, offsets, position, velocity
+
 from verified_rl.errors import UnsupportedError, VerifiedRLError
 from verified_rl.loop.parts import Values
 from verified_rl.loop.ranges import Range

@@ -6,8 +6,8 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-
 from verified_rl.envs.particles import ParticlePlant, offsets, position, squared_length, velocity
+
 from verified_rl.loop.parts import Values
 
 

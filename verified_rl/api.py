@@ -95,8 +95,8 @@ def _read_initial(initial: Initial) -> tuple[dict[str, Any], str]:
     parts = [] if initial is None else initial if isinstance(initial, list | tuple) else [initial]
     if not all(isinstance(part, Mapping | str) for part in parts):
         raise VerifiedRLError(
-            f"initial is {initial!r:.80}: give a dict such as {{'x': (0, 1)}}, a formula such as 'x + y <= 1', "
-            "or a list of them"
+            f"initial is {initial!r:.80}: give a dict such as {{'x': (0, 1)}}, a formula such as "
+            "'x + y <= 1', or a list of them"
         )
     ranges = {name: given for part in parts if isinstance(part, Mapping) for name, given in part.items()}
     formulas = [str(parse(part)) for part in parts if isinstance(part, str)]

@@ -10,8 +10,10 @@ import llvmlite.binding
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import get_cython_function_address
 from threadpoolctl import ThreadpoolController
+
+from verified_rl.compiled import intrinsic
 
 # Cached machine code finds the routine by this name, since its address differs in every process.
 _SYMBOL = "verified_rl_dgemm"

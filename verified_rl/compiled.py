@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import caching
+from numba.extending import intrinsic as _intrinsic
 
 from verified_rl.linking import INLINED, KERNEL, ROUTINE
 
@@ -50,10 +51,20 @@ def vector_loop(function: _Function) -> _Function:
     return _for_kernels(function, INLINED, fastmath={"reassoc", "contract", "nsz"})
 
 
+def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Define an operation by the LLVM code that it stands for."""
+    return _intrinsic(function)
+
+
 def _for_kernels(function: _Function, pipeline: type, fastmath: Any) -> _Function:
     """A flag that is left unset would be taken from the first caller."""
-    flags = {"pipeline_class": pipeline, "forceinline": pipeline is INLINED, "fastmath": fastmath}
-    return numba.njit(no_cpython_wrapper=True, **flags, **_OPTIONS)(function)
+    flags: dict[str, Any] = {
+        "no_cpython_wrapper": True,
+        "pipeline_class": pipeline,
+        "forceinline": pipeline is INLINED,
+        "fastmath": fastmath,
+    }
+    return numba.njit(**flags, **_OPTIONS)(function)
 
 
 @functools.cache
@@ -98,7 +109,7 @@ class _Locator(caching._CacheLocator):
 
 
 class _CacheImpl(caching.CompileResultCacheImpl):
-    _locator_classes = (_Locator,)
+    _locator_classes = [_Locator]
 
 
 class _Cache(caching.FunctionCache):

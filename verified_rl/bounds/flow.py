@@ -205,7 +205,7 @@ def _expand(
             args = program.tape.indices[node.args :]
             if forks.next_outcome(fork, forms, region, node, args, program.choices[first:last]):
                 at, element = fork.instruction, fork.element
-                job.idle += element >= 0 and region.count[0] == fork.constraints
+                job.idle += element >= 0 and region.used[0] == fork.constraints
                 break
             depth -= 1
         if depth == 0:
@@ -276,7 +276,7 @@ def _observe(
         low, high = margin.low, margin.high
         if not low <= high:
             return Status.UNDEFINED.value, FAILED
-        if low <= 0 <= high and region.count[0] > 0:
+        if low <= 0 <= high and region.used[0] > 0:
             errors = (margin.tail + margin.remainder) * SUM_GROWTH
             if highest(region, forms.head[slot], -1.0) < -errors:
                 low = 1.0
@@ -290,7 +290,7 @@ def _observe(
     job.monitor, job.letter = state, _find_letter(watch.letters, scratch.letter, job.letter)
     if job.letter < 0 or watch.moves[state, job.letter] == MISSING:
         return Status.WANTS_MOVE.value, FAILED
-    after = np.int64(watch.moves[state, job.letter])
+    after = int(watch.moves[state, job.letter])
     if (
         after > PROVEN
         and unforked
@@ -361,7 +361,7 @@ def _push(
             return Status.DONE.value
     if job.height == len(frames.order):
         return Status.CROWDED.value
-    frame, was_cut = frames.order[job.height], region.count[0] > parent.constraints
+    frame, was_cut = frames.order[job.height], region.used[0] > parent.constraints
     if store(frames, frame, forms, region, slots, was_cut):
         info = frames.info[frame]
         info.step, info.monitor, info.refitted = parent.step + 1, monitor, parent.refitted or was_cut

@@ -46,7 +46,7 @@ def can_fork(node: Any) -> bool:
 def begin(fork: Any, forms: Forms, region: Polytope, node: Any, args: Ints) -> None:
     """Remember all that an outcome changes. The fork's instruction, element and slot are already set."""
     value = forms.values[fork.slot]
-    fork.tried, fork.symbols, fork.constraints = 0, forms.symbols[0], region.count[0]
+    fork.tried, fork.symbols, fork.constraints = 0, forms.symbols[0], region.used[0]
     fork.low, fork.high = value.low, value.high
     if fork.element >= 0 and is_comparison(node.op):
         x, y = forms.values[args[fork.element]], forms.values[args[node.count + fork.element]]
@@ -61,7 +61,7 @@ def next_outcome(fork: Any, forms: Forms, region: Polytope, node: Any, args: Int
     b = args[node.count + fork.element] if compares else a
     x, y = forms.values[a], forms.values[b]
     while True:
-        forms.symbols[0], region.count[0] = fork.symbols, fork.constraints
+        forms.symbols[0], region.used[0] = fork.symbols, fork.constraints
         if compares:
             x.low, x.high, y.low, y.high = fork.a_low, fork.a_high, fork.b_low, fork.b_high
         outcome = fork.low + fork.tried

@@ -90,7 +90,7 @@ def load(frames: Frames, frame: int, forms: Forms, region: Polytope, slots: Ints
         settle(forms, slot, bounds[LOW], bounds[HIGH])
         if shared[slot]:
             name_remainder(forms, slot)
-    forms.symbols[1], region.count[0] = forms.symbols[0], info.constraints
+    forms.symbols[1], region.used[0] = forms.symbols[0], info.constraints
     for k in range(info.constraints):
         copy_row(region.rows[k], frames.constraints[frame, k])
 
@@ -99,7 +99,7 @@ def load(frames: Frames, frame: int, forms: Forms, region: Polytope, slots: Ints
 def store(frames: Frames, frame: int, forms: Forms, region: Polytope, slots: Ints, was_cut: bool) -> bool:
     """Keep the values in `slots` as a frame. False if it turns out to be empty."""
     info = frames.info[frame]
-    info.constraints = refit(region, frames.constraints[frame]) if was_cut else region.count[0]
+    info.constraints = refit(region, frames.constraints[frame]) if was_cut else region.used[0]
     if info.constraints < 0:
         return False
     if not was_cut:

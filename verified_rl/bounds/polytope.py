@@ -21,7 +21,7 @@ _PADDING = 1e-9
 
 class Polytope(NamedTuple):
     rows: Floats
-    count: Ints
+    used: Ints
     """Its one entry counts the rows in force."""
     primary: int
     second_order: bool
@@ -47,7 +47,7 @@ def highest(region: Polytope, head: Floats, sign: float) -> float:
 
     The dual simplex method only proposes multipliers. The bound is valid for any that are non-negative.
     """
-    size, count = region.primary, region.count[0]
+    size, count = region.primary, region.used[0]
     multipliers, offsets = region.vectors[0], region.vectors[1]
     for k in range(count):
         multipliers[k] = 0.0
@@ -95,7 +95,7 @@ def _propose_multipliers(region: Polytope, head: Floats, sign: float) -> None:
             if abs(vertex[j]) - 1 > worst:
                 face, worst = j, abs(vertex[j]) - 1
                 excess = worst
-        for k in range(region.count[0]):
+        for k in range(region.used[0]):
             level, norm = offsets[k], 1e-300
             for j in range(size):
                 level += region.rows[k, 1 + j] * vertex[j]
@@ -142,12 +142,12 @@ def constrain(region: Polytope, head: Floats, sign: float, allowance: float) -> 
     if highest(region, head, sign) < -allowance:
         return False
     offset = sign * head[0] + allowance + _ROUNDING * (abs(head[0]) + abs(allowance))
-    if offset < _sum_from(head, 1) and region.count[0] < MOST_CONSTRAINTS:
-        row = region.rows[region.count[0]]
+    if offset < _sum_from(head, 1) and region.used[0] < MOST_CONSTRAINTS:
+        row = region.rows[region.used[0]]
         for column in range(len(head)):
             row[column] = sign * head[column]
         row[0] = offset
-        region.count[0] += 1
+        region.used[0] += 1
     return True
 
 
@@ -157,7 +157,7 @@ def refit(region: Polytope, rows: Floats) -> int:
 
     The constraints over the new symbols go to `rows`. Gives their number, or -1 if the region is empty.
     """
-    size, change, count = region.primary, region.change, region.count[0]
+    size, change, count = region.primary, region.change, region.used[0]
     middles, halves, probe, newest = (
         region.vectors[5],
         region.vectors[6],

@@ -83,7 +83,7 @@ class _Directions:
         lengths = np.linalg.norm(seen, axis=0)
         units = seen / np.maximum(lengths, 1e-300)
         chosen, distances = [int(np.argmax(lengths > 0))], np.ones(len(lengths))
-        for _ in range(min(_DIRECTIONS_PER_DIMENSION * size, np.count_nonzero(lengths))):
+        for _ in range(min(_DIRECTIONS_PER_DIMENSION * size, int(np.count_nonzero(lengths)))):
             distances = np.minimum(distances, np.sqrt(np.abs(1 - (units[:, chosen[-1]] @ units) ** 2)))
             chosen.append(int(np.argmax(np.sqrt(lengths) * distances)))
         columns = np.hstack([np.eye(size), np.linalg.inv(self._metric), generators[:, chosen]])

@@ -49,7 +49,7 @@ class Plant(ABC):
     """Whether running statistics scale the observations."""
 
     def starting_ranges(self, changes: Mapping[str, Range]) -> dict[str, Range]:
-        """What a start is made from, given the user's `changes`. It leaves out the names that it does not know."""
+        """What a start is made from, given the user's `changes`, less the names that it does not know."""
         return {name: changes.get(name, own) for name, own in self.initial.items()}
 
     def realisable(self, noise: list[dict[str, float]]) -> list[dict[str, float]]:
@@ -96,7 +96,7 @@ class RealPlant(ABC):
         """The present state, hidden variables included."""
 
     def render(self) -> Any:
-        """The present state as an array of pixels, if the environment was made with `render_mode="rgb_array"`."""
+        """The present state in pixels, if the environment was made with `render_mode="rgb_array"`."""
         return None
 
     def play(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from verified_rl.arrays import Floats
+from verified_rl.arrays import Bools, Floats
 from verified_rl.bounds.affine import loop_of
 from verified_rl.bounds.watch import MOST_TAILS, Tail
 from verified_rl.graph.concrete import evaluate, simulate
@@ -65,9 +65,7 @@ class Havens:
         if not np.isfinite(runs[0]).all():
             return None
         runs = companions(runs[np.isfinite(runs).all(axis=(1, 2))])
-        if any(
-            ((tail.low <= runs) & (runs <= tail.high)).all(axis=2).any(axis=1).all() for tail in self.tails
-        ):
+        if any(_inside(runs, tail).any(axis=1).all() for tail in self.tails):
             return None
         calm = np.broadcast_to(
             0.5 * self._noise[0] + 0.5 * self._noise[1], (1, runs.shape[1], len(self._noise[0]))
@@ -78,9 +76,9 @@ class Havens:
             return None
 
         def suffices(tail: Tail) -> bool:
-            inside = ((tail.low <= runs[0]) & (runs[0] <= tail.high)).all(axis=1)
-            entries = np.flatnonzero(inside)[[0, -1]] if inside.any() else []
-            words = [(np.concatenate([prefix[:entry], tail.labels]), int(entry)) for entry in entries]
+            inside = _inside(runs[0], tail)
+            entries: list[int] = np.flatnonzero(inside)[[0, -1]].tolist() if inside.any() else []
+            words = [(np.concatenate([prefix[:entry], tail.labels]), entry) for entry in entries]
             return bool(words) and all(surely_holds(formula, labels, loop) for labels, loop in words)
 
         self._prover = self._prover or InvariantProver(problem, self._noise)
@@ -92,3 +90,7 @@ class Havens:
             if tail := self._prover.prove(box, portion, suffices, growths=2):
                 return tail
         return None
+
+
+def _inside(states: Floats, tail: Tail) -> Bools:
+    return np.asarray(((tail.low <= states) & (states <= tail.high)).all(axis=-1))
