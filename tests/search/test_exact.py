@@ -301,7 +301,7 @@ def test_a_budget_gives_the_same_result_every_time(solver):
     assert runs[0][0].verdict == "unknown" and 6000 <= runs[0][1] < 8000
 
 
-@pytest.mark.parametrize(("size", "steps"), [(16, 12), (64, 2000)], ids=["solving", "building"])
+@pytest.mark.parametrize(("size", "steps"), [(48, 30), (64, 2000)], ids=["solving", "building"])
 def test_the_time_out_holds(size, steps):
     problem, began = posed(Recurrent(size), f"X[{steps}] x <= 2.5"), time.monotonic()
     finding = exact.decide(problem, Budget(0.5), "interval", "highs")
