@@ -98,7 +98,7 @@ class Flow:
         programs = loop.start, loop.step
         kept = whole_lanes(effort.kept_symbols)
         symbols = kept + whole_lanes(max(int(program.shared.sum()) for program in programs))
-        self._start, self._step = (_forms(program, effort, symbols) for program in programs)
+        self._start, self.step_forms = (_forms(program, effort, symbols) for program in programs)
         variables = max(len(program.state) for program in programs)
         self._frames = empty_frames(variables, effort.columns, kept, symbols)
         self._region = empty_polytope(effort.primary, effort.second_order, effort.columns)
@@ -175,7 +175,7 @@ class Flow:
         while job["work"] < steps and not should_stop():
             job["pause_at"] = min(job["work"] + stride, np.ceil(steps))
             memory = self._frames, self._region, self.watcher.watch, self._scratch
-            status = Status(follow(loop.start, self._start, loop.step, self._step, *memory))
+            status = Status(follow(loop.start, self._start, loop.step, self.step_forms, *memory))
             if status == Status.DONE or status > Status.WANTS_ENTRY:
                 return status
             if status != Status.PAUSED and not self.watcher.supply(status, job, self._scratch.letter):
