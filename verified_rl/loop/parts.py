@@ -110,11 +110,13 @@ class Agent(ABC):
     """A deterministic policy, whose memory is one flat vector."""
 
     initial_memory: Sequence[Range] = ()
+    memory_type: Any = float
+    """A first memory is cast to it, and every later one is of it already."""
     assumptions: Sequence[str] = ()
 
     @abstractmethod
     def act(self, observation: Any, memory: Traced) -> tuple[Traced, Traced]:
-        """The traced action and next memory. `memory` comes as float64."""
+        """The traced action and next memory."""
 
     @abstractmethod
     def predict(self, observation: Any, memory: Floats) -> tuple[Any, Floats]:

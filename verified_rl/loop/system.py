@@ -85,7 +85,7 @@ def close_loop(
     ranges = {**own, **given, **{name: each for name, each in changes.items() if name in memories}}
     plant_names = (*plant.state_names, *plant.hidden_names)
     step, signal_names = _trace_step(plant, agents, plant_names)
-    start = _trace_start(plant, plant_names, ranges, memories, cut)
+    start = _trace_start(plant, plant_names, ranges, agents, cut)
     state_names = (*plant_names, "terminated", *memories)
     return System(ranges, dict(plant.noise), state_names, signal_names, start, step, plant, dict(agents), cut)
 
@@ -94,17 +94,22 @@ def _trace_start(
     plant: Plant,
     plant_names: tuple[str, ...],
     ranges: Mapping[str, Range],
-    memories: Mapping[str, Range],
+    agents: Mapping[str, Agent],
     cut: Spec | None,
 ) -> Graph:
     tracer = Tracer()
     initial = dict(zip(ranges, tracer.input("initial", len(ranges)), strict=True))
+    memories = {
+        label: (given, agent.memory_type)
+        for name, agent in agents.items()
+        for label, given in zip(memory_names(name, agent), agent.initial_memory, strict=True)
+    }
     first = plant.start({name: value for name, value in initial.items() if name not in memories})
     state = {name: _scalar(tracer, first[name]) for name in plant_names}
-    memory = tracer.lift(np.array([each.low for each in memories.values()])).copy()
-    for index, label in enumerate(memories):
+    memory = tracer.lift(np.array([kind(given.low) for given, kind in memories.values()], float)).copy()
+    for index, (label, (_, kind)) in enumerate(memories.items()):
         if label in initial:
-            memory[index] = initial[label]
+            memory[index] = initial[label].astype(kind)
     vector = np.concatenate([tracer.lift([*state.values(), 0.0]), memory])
     return tracer.graph(admitted=cut.admits({**initial, **state}) if cut else 1.0, state=vector)
 
@@ -123,7 +128,9 @@ def _trace_step(
     observations = plant.observe(state, noise) if agents else {}
     actions, memories = {}, []
     for name, agent in agents.items():
-        memory = vector[offset : offset + len(agent.initial_memory)].copy()
+        memory = tracer.values(
+            vector.slots[offset : offset + len(agent.initial_memory)].copy(), agent.memory_type
+        )
         offset += len(memory)
         actions[name], memory = agent.act(observations[name], memory)
         memories.append(memory)

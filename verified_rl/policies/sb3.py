@@ -67,6 +67,8 @@ _BERNOULLI_TIE = 2.0**-18  # the sigmoid's slope is 1/4 at 0, and it errs by up 
 
 
 class Sb3Agent(Agent):
+    memory_type = np.float32
+
     def __init__(self, policy: BasePolicy) -> None:
         family = next((each for each in _ACTORS if isinstance(policy, each)), None)
         if family is None:
