@@ -32,7 +32,7 @@ def verify(
     timeout: float = 60,
     workers: int | None = None,
     budget: float | None = None,
-    share_budget: float = 0,
+    share_budget: float | None = None,
     solver: str | None = None,
     observation_noise: Any = None,
     action_noise: Any = None,
@@ -52,6 +52,7 @@ def verify(
     :param workers: Threads for the proof; by default, one for each core.
     :param budget: Counted work in place of the time-out, for the same result on every run.
     :param share_budget: The work to spend after a violation is found, to measure the proven share.
+        By default the search goes on for as long as that share grows quickly.
     :param solver: "highs" or "gurobi"; by default Gurobi where its licence admits the model.
     :param observation_noise: A bound on the error of each sensor.
     :param action_noise: A bound on the error of each actuator.

@@ -41,8 +41,8 @@ def table(corner: str, instances: Sequence[Instance], timeout: float) -> str:
 
 def outcome(result: vrl.Result) -> str:
     text = f"{result.verdict.value}, {result.seconds:.2f} s"
+    if 0.01 <= result.proven_share < 1:
+        return f"{text} ({int(100 * result.proven_share)} % proven)"
     if result.verdict is not vrl.Verdict.UNKNOWN:
         return text
-    if result.proven_share >= 0.01:
-        return f"{text} ({int(100 * result.proven_share)} % proven)"
     return f"{text} (unbroken to step {result.proven_horizon})" if (result.proven_horizon or 0) > 0 else text

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import argparse
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import geometric_mean
@@ -18,8 +19,13 @@ from benchmarks import harness
 from benchmarks.paper import cartpole, lunar_lander, pendulum, spread
 from benchmarks.paper.instances import Instance
 from benchmarks.paper.spread_agents import fixed_landmarks, stored_agents
+from verified_rl.api import prepare
+from verified_rl.logic.spec import parse
+from verified_rl.search.options import Options
+from verified_rl.search.problem import Problem
+from verified_rl.search.solve import solve
 
-EVERY, CAP = 7, 5.0
+EVERY, CAP = 5, 30.0
 UNKNOWN = vrl.Verdict.UNKNOWN
 
 
@@ -37,23 +43,29 @@ def instances() -> list[Instance]:
     return [*cartpole.instances(), *pendulum.instances(), *lunar_lander.instances(), *spreads]
 
 
-def timed(instance: Instance, cap: float, **options: str) -> Timing:
-    result = instance.verify(timeout=cap, **options)
+def timed(problem: Problem, cap: float, method: str = "auto", solver: str | None = None) -> Timing:
+    result = solve(problem, Options(method, cap, solver=solver, measure_share=0))
     return Timing(result.verdict, cap if result.verdict is UNKNOWN else min(result.seconds, cap))
 
 
-def papers_method(instance: Instance, cap: float) -> Timing:
+def papers_method(problem: Problem, cap: float) -> Timing:
     """With the faster solver that admits the model."""
-    best = timed(instance, cap, method="bpt+rmilp", solver="highs")
+    best = timed(problem, cap, "bpt+rmilp", "highs")
     if find_spec("gurobipy"):
         try:
-            other = timed(instance, best.seconds, method="bpt+rmilp", solver="gurobi")
+            other = timed(problem, best.seconds, "bpt+rmilp", "gurobi")
         except vrl.VerifiedRLError as error:
             if "licence" not in str(error):
                 raise
         else:
             best = best if other.verdict is UNKNOWN else other
     return best
+
+
+def posed(instance: Instance) -> Problem:
+    return Problem.pose(
+        prepare(instance.policy, instance.env, initial=instance.initial), parse(instance.spec)
+    )
 
 
 def summary(label: str, pairs: list[tuple[Timing, Timing]]) -> list[object]:
@@ -66,9 +78,13 @@ def summary(label: str, pairs: list[tuple[Timing, Timing]]) -> list[object]:
 
 def measure(shared: Path | None = None, every: int = EVERY, cap: float = CAP) -> str:
     chosen, groups = instances()[::every], {verdict: [] for verdict in vrl.Verdict}
-    timed(chosen[-1], cap), papers_method(chosen[-1], 0.5)  # loads the compiled kernels and the solvers
+    timed(posed(chosen[-1]), cap), papers_method(posed(chosen[-1]), 0.5)  # loads the kernels and the solvers
     for instance in chosen:
-        ours, theirs = timed(instance, cap), papers_method(instance, cap)
+        ours, theirs = timed(posed(instance), cap), papers_method(posed(instance), cap)
+        print(
+            f"{ours.seconds:8.3f} s {theirs.seconds:8.3f} s  {ours.verdict:9} {instance.spec[:50]}",
+            file=sys.stderr,
+        )
         verdicts = {ours.verdict, theirs.verdict} - {UNKNOWN}
         assert len(verdicts) <= 1, f"the methods disagree on {instance.spec}"
         groups[verdicts.pop() if verdicts else UNKNOWN].append((ours, theirs))
@@ -80,12 +96,10 @@ def measure(shared: Path | None = None, every: int = EVERY, cap: float = CAP) ->
     ]
     method = (
         f"{'All' if every == 1 else f'One in {every}'} of the paper's 94 instances. Times are geometric "
-        "means of "
-        f"whole `verify` calls, tracing included. Unknown counts as the cap of {cap:g} s, so where the "
-        "paper's "
-        "method ran out of time the ratio is a lower bound. That method gets the faster of HiGHS and, "
-        "where its "
-        "licence admits the model, Gurobi."
+        "means of the search for the verdict, without the tracing that both methods share. Unknown counts as "
+        f"the cap of {cap:g} s (the paper allows 10,000), so where the paper's method ran out of time the "
+        "ratio is a lower bound. That method gets the faster of HiGHS and, where its licence admits the "
+        "model, Gurobi."
     )
     header = ["", "Instances", "Unknown: auto", "Unknown: bpt+rmilp", "auto", "bpt+rmilp", "Ratio"]
     return f"{method}\n\n{harness.table(header, rows)}"

@@ -233,3 +233,13 @@ def test_switches_that_noise_keeps_open_are_joined():
     walk = toy(lambda s, w: s.x + np.where(w.w > 1e-3 * s.x, 1.0, -1.0), (0, 0.1), (-1, 1))
     result = vrl.verify(None, walk, "G[0,40] abs(x) <= 41", budget=2000)
     assert (result.verdict, result.method) == (Verdict.HOLDS, "affine")
+
+
+def test_a_violated_spec_gets_its_share_unless_told_otherwise():
+    usual, hasty = (
+        vrl.verify(None, drift(0.0, (0, 1)), "X x <= 0.3", budget=1e5, **given)
+        for given in ({}, {"share_budget": 0})
+    )
+    assert 0.29 < usual.proven_share <= 0.3
+    assert usual.statistics["work"] < 5000
+    assert hasty.proven_share == 0

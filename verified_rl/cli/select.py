@@ -37,7 +37,7 @@ def run(arguments: Namespace) -> Outcome:
             n_eval_episodes=settings.episodes,
             vecnormalize=settings.vecnormalize,
             progress=lambda done, total: advance(done / total),
-            share_budget=settings.share_work(wanted=True),
+            share_budget=settings.share_work(wanted=True) or 0,
             **settings.loop,
             **settings.search,
         )

@@ -65,9 +65,9 @@ class Settings:
         """The keywords of `verify` that shape the closed loop."""
         return {"initial": [self.initial, *self.formulas], **self.noise}
 
-    def share_work(self, wanted: bool) -> float:
+    def share_work(self, wanted: bool) -> float | None:
         """The work to spend on the proven share after a violation."""
-        return _USUAL_SHARE_WORK * wanted if self.share_budget is None else self.share_budget
+        return _USUAL_SHARE_WORK if wanted and self.share_budget is None else self.share_budget
 
     def check_question(self) -> None:
         """Refuse what can be refused before PyTorch is loaded."""

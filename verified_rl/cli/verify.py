@@ -52,7 +52,7 @@ def run(arguments: Namespace) -> Outcome:
     return Outcome(as_json(result.to_dict()) if arguments.json else str(result), status)
 
 
-def _results(policy: Any, env: Any, settings: Settings, share_work: float) -> dict[str, Result]:
+def _results(policy: Any, env: Any, settings: Settings, share_work: float | None) -> dict[str, Result]:
     """The loop is traced once, and a mistake in the last spec is found before the first is proven."""
     with progress_bar("tracing"):
         system = prepare(policy, env, **settings.loop)

@@ -29,8 +29,8 @@ class Options:
     ray: str | None = None
     seeds: Sequence[Counterexample] = ()
     """Earlier counterexamples, which are tried first."""
-    measure_share: float = 0
-    """The work that may be spent after a violation is found, to measure the proven share."""
+    measure_share: float | None = None
+    """The work to spend after a violation is found, to measure the proven share; None adapts."""
     progress: Callable[[float], None] | None = None
     """Is given the proven share now and then."""
 
@@ -43,7 +43,7 @@ class Options:
             raise VerifiedRLError(
                 f"budget is {self.budget!r}: give a positive amount of work, such as 50_000"
             )
-        if not (self.measure_share == 0 or _is_positive(self.measure_share)):
+        if not (self.measure_share in (0, None) or _is_positive(self.measure_share)):
             raise VerifiedRLError(f"share_budget is {self.measure_share!r}: give an amount of work, or 0")
         if self.workers is not None and not (
             _is_positive(self.workers, numbers.Integral) and self.workers <= _MOST_WORKERS

@@ -25,6 +25,7 @@ _FIRST_ROUND = 0.04 * WORK_PER_SECOND
 _LONGEST_TURN = 4 * WORK_PER_SECOND  # of the cells, between two of the falsifier
 _SIDE_SHARE = 0.04  # of a round, for each other search, while the cells make headway
 _FEW_BINARIES, _MOST_BINARIES = 80, 400
+_WORTHWHILE_SHARE = 0.03
 _GROUP_DEPTHS = (0, 2, 4)
 
 
@@ -48,10 +49,8 @@ class Portfolio:
             if self._budget.spent - spent < 0.01 * work or self._is_hopeless(work):
                 break
             work *= 2
-        if found and found.verdict == Verdict.VIOLATED and self._options.measure_share:
-            self.cells.refutes = True
-            portion = self._budget.portion(self._options.measure_share)
-            self.cells.run(portion, portion.work, self._options.progress)
+        if found and found.verdict == Verdict.VIOLATED:
+            self._measure_share()
         found = found or Finding(Verdict.UNKNOWN, "auto", self._reason(), assumptions=self._exact_assumptions)
         horizon = max(found.proven_horizon, self._horizon, self.cells.proven_horizon)
         return Finding(**{**vars(found), "proven_horizon": horizon})
@@ -87,8 +86,18 @@ class Portfolio:
             turn = max(work, _LONGEST_TURN) if is_late else 2 * work
             found = self._try("chatter", turn, functools.partial(through_chatter, problem))
         if not found and is_late:
-            self._push_horizon(min(side, work / 4))
+            self._push_horizon(work / 2 if cells.tally.share == 0 else min(side, work / 4))
         return found
+
+    def _measure_share(self) -> None:
+        """Unless told how long, go on in ever longer rounds for as long as each adds much to the share."""
+        cells, given = self.cells, self._options.measure_share
+        cells.refutes = True
+        work = max(cells.work, _FIRST_ROUND / 4) if given is None else given
+        while work > 0 and not self._budget.exhausted:
+            share, portion = cells.tally.share, self._budget.portion(work)
+            cells.run(portion, work, self._options.progress)
+            work = 2 * work if given is None and cells.tally.share - share >= _WORTHWHILE_SHARE else 0
 
     def _is_hopeless(self, work: float) -> bool:
         """Whether only the falsifier is left, and has had its chance."""

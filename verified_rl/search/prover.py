@@ -62,7 +62,8 @@ class Prover:
         if attempt.status == Status.PAUSED and piece.patience < _MOST_PATIENCE:
             patience = piece.patience * (4 if not halves else 1.2 if self._forks_idly(job) else 2)
             return [each._replace(patience=patience) for each in halves or [piece]]
-        if task.refutes and self._attempt(piece, task, report, negated=True).status == Status.DONE:
+        may_be_broken = task.refutes and attempt.status == Status.UNPROVEN
+        if may_be_broken and self._attempt(piece, task, report, negated=True).status == Status.DONE:
             report.settled.append((piece, Verdict.VIOLATED))
             return ()
         if not halves or (self._is_due_for_probe(piece) and not self._centre_holds(piece, task, report)):
