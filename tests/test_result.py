@@ -34,6 +34,11 @@ VIOLATED = Result(
 )
 
 
+def test_a_prompt_shows_the_plain_lines():
+    assert repr(VIOLATED) == str(VIOLATED)
+    assert repr(VIOLATED).startswith("VIOLATED: F x >= 1\n  method")
+
+
 def test_round_trip_through_strict_json():
     stored = VIOLATED.to_dict()
     assert set(stored) == {"version", *(each.name for each in fields(Result))}

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any
 
-from verified_rl.bounds.warm_up import warm_up
 from verified_rl.errors import VerifiedRLError
+from verified_rl.initial import Initial, read_initial, warn_of_lost_starts
+from verified_rl.kernels import load_kernels
 from verified_rl.logic.spec import parse
 from verified_rl.loop.conformance import check_conformance
 from verified_rl.loop.free_agents import with_free_agents
@@ -19,8 +21,6 @@ from verified_rl.search.options import Options
 from verified_rl.search.problem import Problem
 from verified_rl.search.solve import solve
 
-Initial = Mapping[str, Any] | str | Sequence[Mapping[str, Any] | str] | None
-
 
 def verify(
     policy: Any,
@@ -29,7 +29,7 @@ def verify(
     *,
     initial: Initial = None,
     method: str = "auto",
-    timeout: float = 60,
+    timeout: float | None = 60,
     workers: int | None = None,
     budget: float | None = None,
     share_budget: float | None = None,
@@ -48,7 +48,7 @@ def verify(
     :param initial: Names mapped to a number, `(low, high)` or a set of numbers; a state formula, which cuts
         the ranges; or a list of both. A name left out keeps its range from the environment's own reset.
     :param method: "auto", "interval", "affine", "rmilp", "bpt+rmilp", "bpmc", "lasso" or "invariant".
-    :param timeout: Seconds until the answer is unknown.
+    :param timeout: Seconds until the answer is unknown; None sets no limit.
     :param workers: Threads for the proof; by default, one for each core.
     :param budget: Counted work in place of the time-out, for the same result on every run.
     :param share_budget: The work to spend after a violation is found, to measure the proven share.
@@ -59,11 +59,14 @@ def verify(
     :param ray: The address of a Ray cluster on which to prove the cells.
     :param progress: Is given the proven share now and then.
     """
+    if not (progress is None or callable(progress)):
+        raise VerifiedRLError(f"progress is {progress!r:.60}: give a function of the proven share")
+    timeout = math.inf if timeout is None else timeout
     options = Options(
         method, timeout, budget, workers, solver, ray, measure_share=share_budget, progress=progress
     )
     formula = parse(spec)
-    warm_up()  # before the clock starts: the first run on a machine compiles
+    load_kernels()  # before the clock starts: the first run on a machine compiles
     began = time.monotonic()
     system = prepare(
         policy, env, initial=initial, observation_noise=observation_noise, action_noise=action_noise
@@ -78,7 +81,8 @@ def prepare(
     policy: Any, env: Any, *, initial: Initial = None, observation_noise: Any = None, action_noise: Any = None
 ) -> System:
     """Trace the closed loop, and check the trace against the real environment and policy."""
-    ranges, formula = _read_initial(initial)
+    ranges, cut = read_initial(initial)
+    load_kernels()
     normalization = None
     if policy is not None:  # without a policy there is no need to wait for PyTorch
         from verified_rl.policies.agents import agents_for, normalization_of
@@ -87,18 +91,8 @@ def prepare(
     plant = plant_of(env, observation_noise, action_noise, normalization, ranges)
     agents = {} if policy is None else agents_for(policy, plant)
     free = [name for name, space in plant.action_spaces.items() if name not in agents and space is not None]
-    system = close_loop(with_free_agents(plant, free), agents, ranges, parse(formula) if formula else None)
+    system = close_loop(with_free_agents(plant, free), agents, ranges, cut)
+    if cut:
+        warn_of_lost_starts(cut, system.initial, ranges)
     check_conformance(system)
     return system
-
-
-def _read_initial(initial: Initial) -> tuple[dict[str, Any], str]:
-    parts = [] if initial is None else initial if isinstance(initial, list | tuple) else [initial]
-    if not all(isinstance(part, Mapping | str) for part in parts):
-        raise VerifiedRLError(
-            f"initial is {initial!r:.80}: give a dict such as {{'x': (0, 1)}}, a formula such as "
-            "'x + y <= 1', or a list of them"
-        )
-    ranges = {name: given for part in parts if isinstance(part, Mapping) for name, given in part.items()}
-    formulas = [str(parse(part)) for part in parts if isinstance(part, str)]
-    return ranges, formulas[0] if len(formulas) == 1 else " & ".join(f"({each})" for each in formulas)

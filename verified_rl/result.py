@@ -76,20 +76,21 @@ class Result:
     counterexample: Counterexample | None = None
     invariants: tuple[Invariant, ...] = ()
     initial: Box = field(default_factory=dict)
-    cells: tuple[Cell, ...] = field(default=(), repr=False)
+    cells: tuple[Cell, ...] = ()
     """A map of the initial set, coarsened to a size that can be stored and drawn."""
-    tube: dict[str, list[tuple[float, float]]] = field(default_factory=dict, repr=False)
+    tube: dict[str, list[tuple[float, float]]] = field(default_factory=dict)
     """Bounds on each state variable, step by step, for runs from proven cells while they were followed."""
-    statistics: dict[str, float] = field(default_factory=dict, repr=False)
-    initial_choices: dict[str, tuple[float, ...]] = field(default_factory=dict, repr=False)
+    statistics: dict[str, float] = field(default_factory=dict)
+    initial_choices: dict[str, tuple[float, ...]] = field(default_factory=dict)
     """The variables of `initial` that take only these values of their range."""
-    initial_formula: str = field(default="", repr=False)
+    initial_formula: str = ""
     """The state formula, if any, that picks the initial set out of `initial`."""
 
     def __bool__(self) -> NoReturn:
         raise TypeError("a result has three values; compare `result.verdict` with `Verdict.HOLDS`")
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
+        """As printed, since a prompt or a notebook would otherwise show every step of every run."""
         return describe(self)
 
     def plot(self) -> Picture:

@@ -15,7 +15,9 @@ _NAMES_SHOWN = 8
 
 
 def describe(result: Result) -> str:
-    return labelled(f"{result.verdict.name}: {result.spec}", facts(result))
+    # A formula alone does not show the ranges that it cuts.
+    starts = [("from", initial_set(result))] if result.initial_formula else []
+    return labelled(f"{result.verdict.name}: {result.spec}", starts + facts(result))
 
 
 def labelled(heading: str, rows: list[tuple[str, str]]) -> str:
