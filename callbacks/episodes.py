@@ -1,4 +1,4 @@
-"""Counts the training episodes that break the specs which `Verifiable` follows."""
+"""The specs that `Verifiable` follows, and how many training episodes break them."""
 
 from __future__ import annotations
 
@@ -6,7 +6,29 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
+from stable_baselines3.common.vec_env import SubprocVecEnv
+from verified_rl.envs.settings import Verifying
+
+from verified_rl.errors import SpecError
 from verified_rl.result import Verdict
+
+_INNER = ("venv", "par_env", "aec_env", "env", "envs", "vec_envs")
+"""Where the wrappers and vectors of SB3, Gymnasium, PettingZoo and SuperSuit keep their environments."""
+
+
+def followed_specs(env: Any) -> dict[str, str]:
+    """Those of the outermost `Verifiable` that has any."""
+    while env is not None:
+        if isinstance(env, Verifying) and env.specs:
+            return env.specs
+        # To ask a worker for what it does not have would kill it.
+        is_remote = isinstance(env, SubprocVecEnv) and env.has_attr("starting_at")
+        if is_remote and (specs := env.get_attr("specs", 0)[0]):
+            return dict(specs)
+        own = getattr(env, "__dict__", {})
+        inner = next((own[name] for name in _INNER if name in own), None)
+        env = inner[0] if isinstance(inner, list) else inner
+    raise SpecError("there is no spec: give some to VerificationCallback, or to Verifiable(env, specs=...)")
 
 
 class Episodes:

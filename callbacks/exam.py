@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import logging
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -52,6 +53,8 @@ class Exam:
             raise VerifiedRLError(f"share_budget is {share_budget!r}: give an amount of work, or 0 for none")
         loop = {name: options[name] for name in _LOOP_OPTIONS if name in options}
         search = {name: options[name] for name in _SEARCH_OPTIONS if name in options}
+        if "timeout" in search and search["timeout"] is None:
+            search["timeout"] = math.inf
         return cls(_named(specs), episodes, loop, Options(**search, measure_share=share_budget))
 
     def searching(self, **changes: Any) -> Exam:

@@ -19,12 +19,14 @@ from verified_rl.storage import PathLike, append_record, read_records, write_ato
 
 Record = Mapping[str, Any]
 
+_LOG_NAME = "verifications.jsonl"
+
 
 class RunLog:
     """`verifications.jsonl`. Without a folder it only counts the rounds."""
 
     def __init__(self, folder: PathLike | None) -> None:
-        self.path = None if folder is None else _writable("log_path", folder) / "verifications.jsonl"
+        self.path = None if folder is None else _writable("log_path", folder, _LOG_NAME) / _LOG_NAME
         self.earlier = read_records(self.path) if self.path and self.path.exists() else []
         self.rounds = max(
             (each["round"] for each in self.earlier if isinstance(each.get("round"), int)), default=0
@@ -40,7 +42,7 @@ class BestModel:
     """`best_model.zip`, with its statistics and its results beside it."""
 
     def __init__(self, folder: PathLike) -> None:
-        self.folder = _writable("best_model_save_path", folder)
+        self.folder = best_folder(folder)
         self.model, self.statistics, self.record = self._files("best_model")
         self._hub = self.folder / ".best_model.swap"
         settle(self._hub)
@@ -87,14 +89,20 @@ class BestModel:
         return [self.folder / f"{stem}{ending}" for ending in (".zip", "_vecnormalize.pkl", ".json")]
 
 
+def best_folder(given: PathLike) -> Path:
+    return _writable("best_model_save_path", given, "best_model.zip")
+
+
 def _digest(checkpoint: SavedModel) -> dict[str, str]:
     parts = {"model": checkpoint.model, "statistics": checkpoint.statistics}
     return {name: hashlib.sha256(part).hexdigest() for name, part in parts.items() if part is not None}
 
 
-def _writable(argument: str, given: PathLike) -> Path:
+def _writable(argument: str, given: PathLike, file_name: str) -> Path:
+    """The folder, which may be given as the path of the very file that it is for."""
     try:
-        folder = Path(given).resolve()
+        path = Path(given)
+        folder = (path.parent if path.name == file_name and not path.is_dir() else path).resolve()
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, TypeError, ValueError) as error:

@@ -66,7 +66,7 @@ def rank_checkpoints(
         for path in paths:
             try:
                 with own_randomness():
-                    policy = load(path, env, vecnormalize)
+                    policy = load(path, vecnormalize=vecnormalize)
                 timesteps[path] = policy.num_timesteps
                 system = exam.prepare(policy, env)
                 ranking.check(

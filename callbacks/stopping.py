@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection
 
 from stable_baselines3.common.callbacks import BaseCallback
 from verified_rl.callbacks.verification import VerificationCallback
@@ -20,8 +20,10 @@ class StopTrainingOnProof(BaseCallback):
 
     parent: VerificationCallback
 
-    def __init__(self, specs: Sequence[str] | str | None = None, verbose: int = 0) -> None:
+    def __init__(self, specs: Collection[str] | str | None = None, verbose: int = 0) -> None:
         super().__init__(verbose)
+        if not isinstance(specs, Collection | None):
+            raise VerifiedRLError(f"specs is {specs!r:.60}: give names of specs, and verbose by its keyword")
         self.specs = [specs] if isinstance(specs, str) else specs
 
     def _on_training_start(self) -> None:

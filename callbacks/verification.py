@@ -7,16 +7,16 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EvalCallback
+from stable_baselines3.common.callbacks import BaseCallback
 from verified_rl.callbacks import dashboard
 from verified_rl.callbacks.contest import Contest
-from verified_rl.callbacks.episodes import Episodes
+from verified_rl.callbacks.episodes import Episodes, followed_specs
 from verified_rl.callbacks.exam import Exam, Specs, one_line
 from verified_rl.callbacks.guidance import is_guided, weak_starts
+from verified_rl.callbacks.neighbours import check_parent, refuse_shared_folder
 from verified_rl.callbacks.ranking import Priorities, Ranking, Standing
 from verified_rl.callbacks.rounds import BackgroundRounds, Rounds
 from verified_rl.callbacks.snapshot import (
@@ -39,9 +39,9 @@ class VerificationCallback(BaseCallback):
 
     Bad input raises when training starts. A later failure is logged, and training goes on.
 
-    :param specs: A dict of specs by name, a list of specs, or one.
+    :param specs: A dict of specs by name, a list of specs, or one. By default, those given to `Verifiable`.
     :param verify_every: Timesteps between rounds, summed over all environments.
-    :param timeout: Seconds for each spec in each round.
+    :param timeout: Seconds for each spec in each round; None sets no limit.
     :param log_path: The folder for `verifications.jsonl`.
     :param best_model_save_path: The folder for `best_model.zip`, with its statistics and results.
     :param background: Verify in another process, while training goes on.
@@ -58,10 +58,10 @@ class VerificationCallback(BaseCallback):
 
     def __init__(
         self,
-        specs: Specs,
+        specs: Specs | None = None,
         verify_every: int = 10_000,
         *,
-        timeout: float = 10,
+        timeout: float | None = 10,
         log_path: PathLike | None = None,
         best_model_save_path: PathLike | None = None,
         background: bool = False,
@@ -78,8 +78,11 @@ class VerificationCallback(BaseCallback):
         super().__init__(verbose)
         if not (isinstance(verify_every, int | float | np.number) and verify_every >= 1):
             raise VerifiedRLError(f"verify_every is {verify_every!r}: give a positive number of timesteps")
-        self._exam = Exam.of(specs, n_eval_episodes, share_budget, {**options, "timeout": timeout})
-        self._ranking = Ranking(self._exam.specs, priorities, key)
+        self._specs = specs
+        self._exam_options = n_eval_episodes, share_budget, {**options, "timeout": timeout}
+        self._order = priorities, key
+        if specs is not None:
+            self._ask(specs)
         self._env = env
         self.verify_every = verify_every
         self.log_path = log_path
@@ -113,7 +116,14 @@ class VerificationCallback(BaseCallback):
     def _verified_env(self) -> Any:
         return self.training_env if self._env is None else self._env
 
+    def _ask(self, specs: Specs) -> None:
+        self._exam = Exam.of(specs, *self._exam_options)
+        self._ranking = Ranking(self._exam.specs, *self._order)
+
     def _init_callback(self) -> None:
+        check_parent(self)
+        if self._specs is None:
+            self._ask(followed_specs(self._verified_env))
         for child in self._children:
             child.parent = self
             child.init_callback(self.model)
@@ -127,7 +137,7 @@ class VerificationCallback(BaseCallback):
             self._rounds.close()
         for child in self._children:
             child.on_training_start(self.locals, self.globals)
-        self._refuse_shared_folder(self.locals.get("callback"))
+        refuse_shared_folder(self, self.locals.get("callback"))
         system = self._closed_loop()
         rehearsal = self._exam.rehearse(system)
         self._ranking.check(dataclasses.replace(rehearsal, timesteps=self.num_timesteps))
@@ -218,9 +228,10 @@ class VerificationCallback(BaseCallback):
 
     def _show(self, snapshot: Snapshot, standing: Standing, is_best: bool) -> None:
         assert self._rounds
-        with _survived("write to the logger"):
-            if self.verbose:
+        if self.verbose:
+            with _survived("print the round"):
                 print(dashboard.summary(standing, is_best, snapshot.final), flush=True)
+        with _survived("write to the logger"):
             shares = snapshot.episode_violations.items()
             others = {dashboard.key_for(name, "episode_violations"): share for name, share in shares}
             if self.background:
@@ -228,18 +239,6 @@ class VerificationCallback(BaseCallback):
             dashboard.show_values(self.logger, standing, others)
         with _survived("draw the pictures"):
             dashboard.show_pictures(self.logger, standing)
-
-    def _refuse_shared_folder(self, other: Any) -> None:
-        if isinstance(other, CallbackList):
-            for each in other.callbacks:
-                self._refuse_shared_folder(each)
-        elif isinstance(other, EvalCallback | VerificationCallback) and other is not self:
-            ours, theirs = self.best_model_save_path, other.best_model_save_path
-            if ours is not None and theirs is not None and Path(ours).resolve() == Path(theirs).resolve():
-                raise VerifiedRLError(
-                    f"{type(other).__name__} would overwrite the verified best_model.zip in {ours}: "
-                    "give each callback a best_model_save_path of its own"
-                )
 
 
 @contextmanager

@@ -62,7 +62,7 @@ def test_what_is_wrong_with_the_question_is_raised(folder, tmp_path):
         (tmp_path, pendulum(), SPEC, "no checkpoint"),
         (tmp_path / "missing", pendulum(), SPEC, "not a folder"),
         (folder, pendulum(), "G angle < 1", "theta_dot"),
-        (folder, gym.make("Acrobot-v1"), "true", "no checkpoint could be verified"),
+        (folder, gym.make("Acrobot-v1"), "true", "no checkpoint could be verified: the policy does not fit"),
     ]:
         with pytest.raises(VerifiedRLError, match=cause):
             rank_checkpoints(given, env, spec, **QUICK)

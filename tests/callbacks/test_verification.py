@@ -8,10 +8,17 @@ import numpy as np
 import pytest
 import torch
 from stable_baselines3 import DQN
-from stable_baselines3.common.callbacks import BaseCallback, EvalCallback, StopTrainingOnRewardThreshold
+from stable_baselines3.common.callbacks import (
+    BaseCallback,
+    EvalCallback,
+    EveryNTimesteps,
+    StopTrainingOnRewardThreshold,
+)
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 from verified_rl.callbacks import StopTrainingOnProof, VerificationCallback
+from verified_rl.callbacks.episodes import followed_specs
+from verified_rl.envs import Verifiable
 
 import verified_rl as vrl
 from tests.callbacks.training_runs import (
@@ -176,6 +183,7 @@ class Mirror(gym.Wrapper):
     [
         ({"specs": "G abs(theta <= 1"}, "column"),
         ({"specs": "G angle < 1"}, "theta_dot"),
+        ({"specs": None}, "there is no spec"),
         ({"specs": {}}, "give a spec"),
         ({"specs": {"a": 3}}, "'a'"),
         ({"verify_every": 0}, "verify_every"),
@@ -202,6 +210,50 @@ def test_bad_input_is_raised_before_the_first_step(options, cause):
 
 def test_callbacks_that_cannot_work_together_are_refused(tmp_path):
     evaluation = EvalCallback(DummyVecEnv([pendulum]), best_model_save_path=str(tmp_path))
-    for other, cause in ((evaluation, "would overwrite"), (StopTrainingOnProof(), "callback_on_new_best")):
+    for other, cause in (
+        (evaluation, "would overwrite"),
+        (EveryNTimesteps(1, evaluation), "would overwrite"),
+        (StopTrainingOnProof(), "callback_on_new_best"),
+        (EvalCallback(DummyVecEnv([pendulum]), callback_on_new_best=verifier(None)), "as a list"),
+    ):
         with pytest.raises(vrl.VerifiedRLError, match=cause):
             learner().learn(ROLLOUT, [verifier(tmp_path), other])
+    with pytest.raises(vrl.VerifiedRLError, match="verbose"):
+        StopTrainingOnProof(1)
+
+
+def test_a_callback_within_another_says_that_it_misses_the_end():
+    with pytest.warns(UserWarning, match="final weights are not verified"):
+        learner().learn(ROLLOUT, EveryNTimesteps(ROLLOUT, verifier(None)))
+
+
+def following():
+    return gym.wrappers.ClipReward(Verifiable(pendulum(), specs={"own": SPEC}), -9, 0)
+
+
+@pytest.mark.parametrize("stack", [DummyVecEnv, functools.partial(SubprocVecEnv, start_method="fork")])
+def test_without_specs_those_of_the_environment_are_verified(stack):
+    env, bare = VecNormalize(stack([following])), stack([lambda: gym.make("Pendulum-v1")])
+    callback = VerificationCallback(budget=500, timeout=None, share_budget=0, priorities=["own"])
+    learner(env).learn(ROLLOUT, callback)
+    assert callback.last.results["own"].spec == "G[0,20] (abs(theta) <= 0.5)"
+    with pytest.raises(vrl.VerifiedRLError, match="there is no spec"):
+        followed_specs(bare)
+    env.close()
+    bare.close()
+
+
+def test_specs_are_found_under_supersuit():
+    import supersuit as ss
+    from mpe2 import simple_push_v3
+
+    specs = {"inside": "G agent_0.x < 2"}
+    padded = ss.pad_observations_v0(Verifiable(simple_push_v3.parallel_env(), specs=specs))
+    stack = ss.concat_vec_envs_v1(ss.pettingzoo_env_to_vec_env_v1(padded), 1, base_class="stable_baselines3")
+    assert followed_specs(VecNormalize(stack)) == specs
+
+
+def test_the_files_may_be_named_in_place_of_their_folder(tmp_path):
+    log, best = tmp_path / "verifications.jsonl", tmp_path / "best_model.zip"
+    train(VerificationCallback(SPEC, share_budget=0, log_path=str(log), best_model_save_path=best), "bad")
+    assert log.is_file() and best.is_file()
