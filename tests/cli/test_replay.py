@@ -68,7 +68,7 @@ def test_the_latest_counterexample_is_taken_unless_one_is_named(tmp_path):
     ("arguments", "cause"),
     [
         ("missing.json", "cannot read"),
-        ("pendulum16.zip", "not text"),
+        ("pendulum16.zip", "the run's folder"),
         ("own_systems.py", "not JSON"),
         ("holds.json", "no spec in it is violated"),
         ("run --name other", "use 'safe'"),

@@ -94,3 +94,8 @@ def test_options_win_over_the_file(settings):
 def test_a_bad_file_is_explained(settings, content, message):
     with pytest.raises(VerifiedRLError, match=message):
         settings(content)
+
+
+def test_a_code_page_that_breaks_the_syntax_is_named(settings):
+    with pytest.raises(VerifiedRLError, match="save it as UTF-8"):
+        settings('[specs]\n"表" = "x < 1"\n'.encode("cp932"))

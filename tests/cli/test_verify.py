@@ -126,6 +126,15 @@ def test_a_plot_is_saved_with_the_share_that_is_proven(cli):
     assert "<svg" in Path("out/tube.svg").read_text()
 
 
+def test_a_checkpoint_without_its_ending_may_follow_the_ranges(cli):
+    assert cli("verify --env Pendulum-v1 --spec 'theta < 1' --initial theta=0 pendulum16").status == 0
+
+
+@pytest.mark.parametrize("name", ["mpe2:simple_push_v3", "mpe2.simple_push_v3"])
+def test_a_world_may_be_named_with_its_package(cli, name):
+    assert cli(f"verify free --env {name} --spec 'agent_0.x < 2'").status == 0
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -134,6 +143,8 @@ def test_a_plot_is_saved_with_the_share_that_is_proven(cli):
         (PENDULUM, "there is no spec"),
         (f"{PENDULUM} --spec 'G theta <='", "column"),
         (f"{PENDULUM} --spec 'G angle <= 1'", "theta_dot"),
+        (f"{PENDULUM} --spec 'G(theta=3)'", "column 8"),
+        (f"{PENDULUM} --spec 'theta < 1' --vecnormalize ''", "--vecnormalize is empty"),
         (f"{PENDULUM} --spec specs.toml", "--config specs.toml"),
         (f"{PENDULUM} --config missing.toml", "cannot read missing.toml"),
         (f"{PENDULUM} --spec 'theta < 1' --initial theta=0", "twice"),

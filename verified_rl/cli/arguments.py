@@ -48,7 +48,7 @@ def _swallowed_paths(arguments: argparse.Namespace) -> list[str]:
 
 
 def _is_path(word: str) -> bool:
-    return word.lower().endswith(".zip") or os.path.exists(word)
+    return word.lower().endswith(".zip") or os.path.exists(word) or os.path.isfile(f"{word}.zip")
 
 
 def _verify(command: argparse.ArgumentParser) -> None:

@@ -73,6 +73,8 @@ def _document(path: Path) -> dict[str, Any]:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
         mend = "; use straight quotes" if re.search("[“”„‘’]", line) else ""
+        if guessed and not line.isascii():
+            mend = f"; it is not Unicode, so save it as UTF-8{mend}"
         shown = f": {line[:80]}" if line else ""
         raise VerifiedRLError(f"{path} is not valid TOML: {error}{shown}{mend}") from error
     if guessed and (word := re.search(r"\w*[^\0-\x7f]\w*", repr(document))):
@@ -102,7 +104,7 @@ def _specs(given: dict[str, Any] | list[Any] | str) -> list[tuple[str | None, st
     for name, text in pairs:
         if not isinstance(text, str):
             mend = "move it above [specs]" if name in _KEYS else 'under [specs], write name = "G x <= 1"'
-            raise VerifiedRLError(f"the spec {name or ''} is {text!r:.60}: {mend}")
+            raise VerifiedRLError(f"{f'the spec {name}' if name else 'a spec'} is {text!r:.60}: {mend}")
     return list(pairs)
 
 

@@ -36,11 +36,11 @@ def make_environment(settings: Settings) -> Any:
 
 
 def _made(name: str, keywords: Mapping[str, Any]) -> Any:
+    if world := re.fullmatch(r"(?:mpe2[.:/])?(simple\w*_v\d+)", name):
+        return require(f"mpe2.{world[1]}").parallel_env(**keywords)
     source, _, attribute = name.rpartition(":")
     if source:
         import_source(source)  # which may register the id that follows
-    elif re.fullmatch(r"simple\w*_v\d+", name):
-        return require(f"mpe2.{name}").parallel_env(**keywords)
     if _is_simulated(attribute):
         raise UnsupportedError(
             f"{name} runs on MuJoCo or an Atari emulator, which cannot be traced, so a proof needs a model "

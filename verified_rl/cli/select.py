@@ -59,11 +59,16 @@ def _text(standings: Sequence[Standing], names: list[str], ranking: Ranking) -> 
         ]
         for rank, each in enumerate(ranked, 1)
     ]
-    remarks = [f"not ranked: {each.path}: {each.error}" for each in standings if each.error]
+    remarks = [f"not ranked: {_refusal(each)}" for each in standings if each.error]
     if len(ranked) > 1:
         remarks.insert(0, f"best: {ranked[0].path}. {ranking.explain(ranked[0], ranked[1])}")
     grid = table(["", "checkpoint", "timesteps", *names, "reward"], rows)
     return "\n".join([grid, "", *map(one_line, remarks)]).rstrip()
+
+
+def _refusal(standing: Standing) -> str:
+    path = str(standing.path)
+    return standing.error if standing.error.startswith(path) else f"{path}: {standing.error}"
 
 
 def _cell(result: Result) -> str:

@@ -77,6 +77,8 @@ class Settings:
             )
         if not 0 <= (self.share_budget or 0) < math.inf:
             raise VerifiedRLError(f"--share-budget is {self.share_budget}: give an amount of work, or 0")
+        if self.vecnormalize == "":  # as from a shell variable that was never set
+            raise VerifiedRLError("--vecnormalize is empty: give the file that VecNormalize.save wrote")
         parse_ranges(self.initial)
         Options(**self.search)
 
@@ -85,8 +87,8 @@ def _spec(text: str) -> tuple[str | None, str]:
     if text.lower().endswith(".toml"):
         raise VerifiedRLError(f"--spec takes a formula: give the file as --config {text}")
     name, formula = split_assignment(text)
-    # `G x = 1` is a mistyped comparison, which the parser explains.
-    return (None, text) if name and " " in name else (name, formula)
+    # `G x = 1` and `G(x=1)` are mistyped comparisons, which the parser explains.
+    return (None, text) if name and (" " in name or name.count("(") != name.count(")")) else (name, formula)
 
 
 def _named(specs: Sequence[tuple[str | None, str]]) -> dict[str, str]:

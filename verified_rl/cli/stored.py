@@ -35,6 +35,8 @@ def find_counterexample(source: Path, name: str | None, timesteps: int | None) -
 
 
 def _documents(path: Path) -> list[Any]:
+    if path.suffix.lower() == ".zip":
+        raise VerifiedRLError(f"{path} holds weights, not a counterexample: give the run's folder")
     if path.suffix == ".jsonl":
         return read_records(path)
     try:
