@@ -223,7 +223,10 @@ def test_a_choice_that_cannot_reach_an_atom_in_time_is_not_forked():
         return {"x": s.x + s.v, "v": np.where(s.y > 0, 1.0, -1.0), "y": s.y}
 
     system = toy(step, {"x": 0.0, "v": 0.0, "y": (-1, 1)})
-    early, late = (vrl.verify(None, system, f"X[{t}] abs(x) >= {t - 1.5}", budget=1e4) for t in (1, 2))
+    early, late = (
+        vrl.verify(None, system, f"X[{t}] abs(x) >= {t - 1.5} + (y + 1) - (y + 1e-9) - 1", budget=1e4)
+        for t in (1, 2)
+    )
     assert early.verdict == late.verdict == Verdict.HOLDS
     assert (early.statistics["cells"], early.statistics["cell_steps"]) == (1, 3)
     assert late.statistics["cells"] == 1

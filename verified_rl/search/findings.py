@@ -31,3 +31,5 @@ class Finding:
     invariants: tuple[Invariant, ...] = ()
     proven_horizon: int = -1
     statistics: dict[str, float] = field(default_factory=dict)
+    tube: Floats | None = field(default=None, compare=False)
+    """By step: the lowest and the highest value of each named variable."""

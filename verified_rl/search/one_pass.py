@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 
 from verified_rl.bounds import interval
@@ -15,13 +17,15 @@ from verified_rl.result import Verdict
 from verified_rl.search.budget import Budget
 from verified_rl.search.findings import Finding
 from verified_rl.search.problem import Problem
+from verified_rl.search.tasks import TUBE_STEPS
 
 _UNBOUNDED_STEPS = 1000
 
 
 def by_intervals(problem: Problem, budget: Budget) -> Finding:
     monitor, margins = monitor_of(problem.spec), problem.step.outputs["margins"]
-    state, followed = monitor.start, 0
+    state, followed, tube = monitor.start, 0, []
+    named = problem.step.inputs["state"][: len(problem.system.plant.state_names)]
     for low, high in interval.unroll(
         problem, *hull(problem.system.initial.values()), _last_step(problem) + 1
     ):
@@ -29,10 +33,12 @@ def by_intervals(problem: Problem, budget: Budget) -> Finding:
             state, tuple(labels_between(low[margins], high[margins], problem.strict).tolist())
         )
         budget.spend(1 + len(low) / 300)
+        tube += [(low[named], high[named])] * (followed < TUBE_STEPS)
         if state <= Monitor.PROVEN or budget.exhausted:
             break
         followed += 1
-    return _finding("interval", state == Monitor.PROVEN, state == Monitor.FAILED, followed)
+    finding = _finding("interval", state == Monitor.PROVEN, state == Monitor.FAILED, followed)
+    return dataclasses.replace(finding, tube=np.array(tube)) if state == Monitor.PROVEN else finding
 
 
 def by_affine_forms(problem: Problem, budget: Budget) -> Finding:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from verified_rl import blas
+from verified_rl.arrays import Floats
 from verified_rl.bounds.rounding import ASSUMPTION
 from verified_rl.bounds.warm_up import warm_up
 from verified_rl.cluster import connect
@@ -17,7 +18,7 @@ from verified_rl.errors import VerifiedRLError
 from verified_rl.graph.concrete import evaluate
 from verified_rl.logic.spec import parse
 from verified_rl.loop.system import System
-from verified_rl.result import Result, Verdict
+from verified_rl.result import Cell, Result, Verdict
 from verified_rl.search import exact
 from verified_rl.search.budget import WORK_PER_SECOND, Budget
 from verified_rl.search.cells import CellSearch
@@ -31,6 +32,8 @@ from verified_rl.search.paper_invariants import paper_invariants
 from verified_rl.search.portfolio import Portfolio
 from verified_rl.search.problem import Problem
 
+_GLANCE = 10  # steps
+
 
 def solve(problem: Problem, options: Options) -> Result:
     warm_up()
@@ -39,7 +42,9 @@ def solve(problem: Problem, options: Options) -> Result:
     system, cells = problem.system, None
     with blas.single_threaded(), np.errstate(all="ignore"):
         _check_not_empty(system)
-        if options.method in ("auto", "invariant"):
+        if options.method == "auto" and (glance := _proof_at_a_glance(problem, budget)):
+            finding = glance
+        elif options.method in ("auto", "invariant"):
             with _crew(options, budget) as crew:
                 search = _by_portfolio if options.method == "auto" else _by_invariants
                 finding, cells = search(problem, options, budget, crew)
@@ -64,8 +69,25 @@ def solve(problem: Problem, options: Options) -> Result:
         statistics={**finding.statistics, "work": float(budget.spent)},
     )
     if cells and (cells.is_proven or not holds):
-        result = _with_cells(result, system, cells)
+        counts = {"cells": cells.attempts, "cell_steps": cells.steps}
+        result = dataclasses.replace(
+            result,
+            cells=cells.tally.map(cells.open),
+            tube=_by_variable(cells.tube, system),
+            statistics={**result.statistics, **counts},
+        )
+    elif holds:
+        whole = Cell(result.initial, Verdict.HOLDS)
+        result = dataclasses.replace(result, cells=(whole,), tube=_by_variable(finding.tube, system))
     return dataclasses.replace(result, seconds=time.monotonic() - began)
+
+
+def _proof_at_a_glance(problem: Problem, budget: Budget) -> Finding | None:
+    """Over a few steps, intervals are done before the other searches are set up."""
+    if problem.spec.horizon is None or problem.spec.horizon > _GLANCE:
+        return None
+    finding = by_intervals(problem, budget)
+    return finding if finding.verdict == Verdict.HOLDS else None
 
 
 @contextlib.contextmanager
@@ -125,16 +147,12 @@ def _by_name(problem: Problem, options: Options, budget: Budget) -> Finding:
     return finding
 
 
-def _with_cells(result: Result, system: System, cells: CellSearch) -> Result:
-    tube = np.zeros((0, 2, 0)) if cells.tube is None else cells.tube
+def _by_variable(tube: Floats | None, system: System) -> dict[str, list[tuple[float, float]]]:
+    if tube is None:
+        return {}
     steps = tube[: np.count_nonzero((tube[:, 0] <= tube[:, 1]).all(axis=1))]
     names = system.plant.state_names if len(steps) else ()
-    return dataclasses.replace(
-        result,
-        cells=cells.tally.map(cells.open),
-        tube={name: [(low, high) for low, high in steps[:, :, i].tolist()] for i, name in enumerate(names)},
-        statistics={**result.statistics, "cells": cells.attempts, "cell_steps": cells.steps},
-    )
+    return {name: [(low, high) for low, high in steps[:, :, i].tolist()] for i, name in enumerate(names)}
 
 
 def _check_not_empty(system: System) -> None:
