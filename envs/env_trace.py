@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 from verified_rl.envs import classic_control
-from verified_rl.envs.copying import copies_of
-from verified_rl.envs.interface import Interface, arrays_in, private_randomness
+from verified_rl.envs.interface import Interface, arrays_in
+from verified_rl.envs.sampled_resets import SAMPLED_RESETS, SampledResets
 from verified_rl.envs.starts import Starts, range_of, unbounded
 from verified_rl.envs.variables import Entry, name_entries
 
@@ -20,17 +20,17 @@ from verified_rl.graph.splice import ancestry, inputs_of, splice
 from verified_rl.graph.traced import Traced
 from verified_rl.graph.tracer import Tracer
 from verified_rl.loop.ranges import Range
+from verified_rl.tracing.aliases import written_by
 from verified_rl.tracing.draws import Draw
 from verified_rl.tracing.episode import Episode, Place, UntraceableReset
 from verified_rl.tracing.merging import defined, merged, only_where
 from verified_rl.tracing.paths import Tree, outcomes
 from verified_rl.tracing.recording import Outcome
-from verified_rl.tracing.shadows import attributes_of, stored
+from verified_rl.tracing.shadows import stored
 from verified_rl.tracing.spaces import whole_values
 from verified_rl.tracing.terms import Formula, Sample, formulas
-from verified_rl.tracing.trees import fingerprint, is_number, walk
+from verified_rl.tracing.trees import is_number, overlap
 
-_SAMPLED_RESETS = 8
 _ANY_FLOAT = frozenset({"float32", "float64"})
 
 
@@ -91,6 +91,15 @@ class EnvTrace:
         }
         self.constants = sorted(reads - changing - {place.key for place in episode.variables})
         """The attributes that `step` reads and that nothing changes."""
+        ends, written = (
+            [*outcomes(episode.resets), *outcomes(episode.steps)],
+            written_by([*outcomes(episode.steps)]),
+        )
+        self.shares_observation = any(overlap(each.observations, each.held) for each in ends)
+        """Whether an observation may be an array that the environment keeps."""
+        self.rewrites_observation = self.shares_observation and any(
+            overlap(each.observations, [each.held.get(key) for key in written]) for each in ends
+        )
 
     def _action(self, agent: str, space: Any) -> Traced:
         values = whole_values(space)
@@ -113,7 +122,7 @@ class EnvTrace:
 
     def _observed(self, observations: Any) -> list[Traced]:
         parts = (self.tracer.lift(part) for _, part in arrays_in(self.observation_spaces, observations))
-        return [part.with_slots(part.slots.copy()) for part in parts]
+        return [part.with_slots(part.slots) for part in parts]
 
     def _episode(self, owners: Sequence[Any], wanted: list[str], unknown: list[str]) -> tuple[Episode, str]:
         """The trace, and the reason why what `reset` does not set has no range."""
@@ -124,26 +133,15 @@ class EnvTrace:
             return episode, "reset does not set it afresh"
         except UntraceableReset as error:
             reason = f"reset cannot be traced: {error}"
-        owners, marks = copies_of(owners), []
-        for seed in range(_SAMPLED_RESETS):
-            with private_randomness():
-                self._interface.reset(owners[0], seed=seed)
-            values = {
-                (i, name): value
-                for i, each in enumerate(owners)
-                for name, value in attributes_of(each).items()
-            }
-            marks.append(
-                {
-                    key: fingerprint(value)
-                    for key, value in values.items()
-                    if any(is_number(part) for _, part in walk(value))
-                }
-            )
-        drawn = [key for key in marks[0] if any(each.get(key) != marks[0][key] for each in marks)]
-        self.assumptions.append(f"what {_SAMPLED_RESETS} sampled resets all set alike, every reset sets so")
-        episode = Episode(self.tracer, owners)
-        episode.trace(None, self._step, keys, [*left_over, *drawn])
+        sampled = SampledResets(owners, self._interface)
+        self.assumptions.append(f"what {SAMPLED_RESETS} sampled resets all set alike, every reset sets so")
+        left_over, more = [*left_over, *sampled.drawn], True
+        while more:
+            episode = Episode(self.tracer, sampled.owners)
+            episode.trace(None, self._step, keys, left_over)
+            more = bool(alone := [key for key in sampled.left_alone(episode) if key not in left_over])
+            left_over += alone
+        sampled.refuse_changing_constants(episode, reason)
         return episode, reason
 
     def _read_steps(self, episode: Episode) -> None:

@@ -56,6 +56,10 @@ class TracedPlant(Plant):
             trace.edges,
         )
         self.constants = trace.constants
+        self.shares_observation, self.rewrites_observation = (
+            trace.shares_observation,
+            trace.rewrites_observation,
+        )
         entries = {name: entry for name, entry in trace.entries.items() if name in trace.variables}
         self.handles = Handles(self, owners, interface, entries, trace.kept_observations, trace.draws)
 

@@ -24,6 +24,7 @@ from verified_rl.loop.disturbances import disturbed
 from verified_rl.loop.dynamics import Dynamics
 from verified_rl.loop.layers import Act, Configured, Layer, RealLayer
 from verified_rl.loop.parts import SOLE_AGENT, Plant, RealPlant
+from verified_rl.tracing.shadows import attributes_of
 
 _BYSTANDERS = {
     "gymnasium.core": "Wrapper",
@@ -76,7 +77,7 @@ class Stack:
         env, settings = self.layers[-1], self.settings
         outside = len(self.layers) - 1
         for depth in reversed(range(outside)):
-            if not _is_stateless(self.layers[depth]):
+            if not _is_stateless(self.layers[depth:]):
                 outside = depth
         owners = self.layers[outside:]
         if settings.dynamics is not None or _is_lunar_lander(env):
@@ -93,10 +94,28 @@ class Stack:
                 f"the wrapper {type(owners[0]).__name__} is not understood outside a frame stack, or as one: "
                 "put it inside a plain FrameStackObservation"
             )
-        named = [*settings.initial, *named]
-        return TracedPlant(
-            owners, state=settings.state, named=named, gaussian_bound=settings.gaussian_bound
-        ), outside
+        return self._traced(outside, [*settings.initial, *named])
+
+    def _traced(self, outside: int, named: Collection[str]) -> tuple[Plant, int]:
+        """Wrappers may get the environment's own array as the observation, and write into it or keep it."""
+        settings = self.settings
+        plant = TracedPlant(
+            self.layers[outside:], state=settings.state, named=named, gaussian_bound=settings.gaussian_bound
+        )
+        for depth in reversed(range(outside)) if plant.shares_observation else ():
+            wrapper = self.layers[depth]
+            if isinstance(wrapper, FrameStackObservation):
+                if plant.rewrites_observation:
+                    raise UnsupportedError(
+                        f"{type(self.layers[outside]).__name__} returns an array that its next step changes, "
+                        "and with it the older frames of FrameStackObservation: return a copy"
+                    )
+                break
+            if isinstance(wrapper, gymnasium.ObservationWrapper) and not _is_stateless(
+                self.layers[depth:], read_only=True
+            ):
+                return self._traced(depth, named)
+        return plant, outside
 
     def around(self, core: Plant, outside: int, observation_noise: Any, action_noise: Any) -> Plant:
         settings = self.settings
@@ -199,8 +218,9 @@ def _model_of(env: Any, dynamics: Dynamics | None) -> Plant:
     return LunarLanderPlant(env)
 
 
-def _is_stateless(wrapper: Any) -> bool:
-    """Whether it can be traced apart from the environment, or is a plain frame stack."""
+def _is_stateless(layers: Sequence[Any], read_only: bool = False) -> bool:
+    """Whether the first can be traced apart from those inside it, or is a plain frame stack."""
+    wrapper, inner = layers[0], [attributes_of(each) for each in layers[1:]]
     if _only(wrapper, {FrameStackObservation.__module__: "FrameStackObservation"}):
         return True
     if _only(wrapper, {"gymnasium.core": "ObservationWrapper"}):
@@ -219,7 +239,7 @@ def _is_stateless(wrapper: Any) -> bool:
         return cls is not type(wrapper) and name != "env" and not name.endswith("_space")
 
     try:
-        tracing.call(method, assembled(space, inputs), varies=varies)
+        tracing.call(method, assembled(space, inputs), varies=varies, changing=inner, read_only=read_only)
     except UnsupportedError:
         return False
     return True

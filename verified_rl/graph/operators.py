@@ -20,6 +20,11 @@ def _operate(ufunc: np.ufunc, *values: Any) -> Any:
     possible = [kinds_of(value) for value in values]
     if not all(map(kinds.may_be_python, possible)):
         return apply_numpy(tracer, ufunc, values, {})
+    if ufunc is np.add and "bool" in kinds.promote(*possible) and any("bool" in each for each in possible):
+        # True + True is 2 in Python, but True in NumPy, so here it is undefined.
+        a, b = (tracer.lift(value).astype(np.float64) for value in values)
+        total = tracer.lift(np.where((a == 1) & (b == 1), np.nan, a + b))
+        return total.with_kinds(kinds.after_operator(kinds.promote(*possible), *possible) | {"python int"})
     if ufunc in (np.add, np.subtract, np.negative, np.invert) and all(
         each <= {"python bool", "bool"} for each in possible
     ):

@@ -96,12 +96,20 @@ class Traced(NDArrayOperatorsMixin):
         looked_up = isinstance(first, Traced) and first.dtype.kind in "iu" and first.concrete() is None
         if looked_up and (first.ndim == 0 or not rest):
             row: Any = np.take(self, first, axis=0)
-            return row[tuple(rest)] if rest else row
+            row, path = row[tuple(rest)] if rest else row, self.tracer.path
+            if first.ndim or not row.ndim or path is None:
+                return row
+            # NumPy gives a view here. A copy will do while neither it nor the table changes.
+            if not path.forks_on_rows and self.concrete() is not None:
+                row.slots.flags.writeable = False
+                return row
         part = Traced(self.tracer, np.asarray(self.slots[self._plain_index(index)]), self.kinds)
         known = part.concrete() if self.tracer.path and part.ndim == 0 else None
         return part if known is None else known
 
     def __setitem__(self, index: Any, value: Any) -> None:
+        if self.tracer.path and not self.slots.flags.writeable:
+            self.tracer.path.fork_on_rows()
         slots = self._stored(self.tracer.lift(value))
         if isinstance(index, Traced) and index.dtype == bool and index.shape == self.shape and not slots.ndim:
             self.slots[...] = self.tracer.emit(Op.SELECT, index.slots, slots, self.slots)

@@ -26,6 +26,13 @@ class Path(Protocol):
     def count(self, value: Traced) -> float:
         """The value, on this path, of a whole number."""
 
+    @property
+    def forks_on_rows(self) -> bool:
+        """Whether each row that a traced index may pick has a path of its own, even in a constant table."""
+
+    def fork_on_rows(self) -> None:
+        """Start the trace again with `forks_on_rows`, unless it is set already."""
+
 
 class Tracer:
     """Hands out traced inputs, and records what is done with them.

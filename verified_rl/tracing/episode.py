@@ -13,9 +13,10 @@ from verified_rl.errors import UnsupportedError
 from verified_rl.graph.kinds import Kinds
 from verified_rl.graph.traced import Traced, kinds_of
 from verified_rl.graph.tracer import Tracer
+from verified_rl.tracing.aliases import refuse_aliases
 from verified_rl.tracing.merging import Unmergeable, defined, merged
 from verified_rl.tracing.paths import Explorer, Tree, outcomes
-from verified_rl.tracing.recording import Method, Outcome, Recorder, refuse_aliases, unknown
+from verified_rl.tracing.recording import Method, Outcome, Recorder, unknown
 from verified_rl.tracing.shadows import Log, stored
 from verified_rl.tracing.trees import (
     PRESENT,
@@ -62,7 +63,8 @@ class Episode:
         self.steps: Tree = None
         self._before: dict[Key, Any] = {}
         self._after: dict[Key, Any] = {}
-        self._logs: set[Place] = set()
+        self.logs: set[Place] = set()
+        """The containers that grow or shrink."""
         self._optional: set[Place] = set()
 
     def trace(
@@ -87,8 +89,8 @@ class Episode:
             raise UnsupportedError(
                 f"{min(stale)} is read from another environment object; read it through self"
             )
-        written = {key for each in outcomes(self.steps) for key in each.overwritten}
-        refuse_aliases(self._owners, self._outcomes(), written & {place.key for place in self.variables})
+        resets, steps = list(outcomes(self.resets)), list(outcomes(self.steps))
+        refuse_aliases(self._owners, self.explorer, resets, steps, {place.key for place in self.variables})
 
     def following(self, outcome: Outcome, place: Place) -> Traced:
         """A variable's value at the end of a path."""
@@ -168,7 +170,7 @@ class Episode:
         news, before = False, self._value(key)
         for path in changed:
             place, old, new = Place(key, path), at(before, path), at(after, path)
-            if any(log.key == key and path[: len(log.path)] == log.path for log in self._logs):
+            if any(log.key == key and path[: len(log.path)] == log.path for log in self.logs):
                 continue
             number = self._number(new)
             if is_number(old) and number is not None and number.shape == np.shape(old):
@@ -186,7 +188,7 @@ class Episode:
             elif isinstance(old, list | tuple) and number is not None and number.shape[:1] == (len(old),):
                 continue  # the same numbers in another container
             elif isinstance(old, _CONTAINERS):
-                self._logs.add(place)
+                self.logs.add(place)
                 news = True
             else:
                 raise UnsupportedError(
@@ -216,7 +218,7 @@ class Episode:
                 continue
             if is_number(part):
                 self.carried[place] = part = unknown(self.tracer, np.shape(part), kinds_of(part))
-            elif isinstance(part, _CONTAINERS) and (used or place in self._logs or not children(part)):
+            elif isinstance(part, _CONTAINERS) and (used or place in self.logs or not children(part)):
                 part = self._log(place)
             elif children(part) is not None:
                 news |= not used
@@ -231,7 +233,7 @@ class Episode:
 
     def _with_variables(self) -> dict[Key, Any]:
         given = dict(self._after)
-        values: dict[Place, Any] = {**self.variables, **{place: self._log(place) for place in self._logs}}
+        values: dict[Place, Any] = {**self.variables, **{place: self._log(place) for place in self.logs}}
         for place in self._optional & values.keys():
             values[place] = Optional(values.pop(Place(place.key, (*place.path, PRESENT))), values[place])
         for place, value in values.items():

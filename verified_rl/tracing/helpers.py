@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache, partial
 from types import CellType, CodeType, FunctionType
 from typing import TYPE_CHECKING, Any
 
+from verified_rl.tracing.identity import with_probes
 from verified_rl.tracing.joins import joined
 from verified_rl.tracing.paths import SANDBOXED
 from verified_rl.tracing.statements import with_joins
@@ -29,7 +30,7 @@ class Helper:
     def inline(self) -> FunctionType:
         """The same code, over translated globals, closure and defaults."""
         world, function = self._world, self.stands_for
-        code = with_joins(function.__code__) if world.explorer.crowded else function.__code__
+        code = with_probes(with_joins(function.__code__) if world.explorer.crowded else function.__code__)
         real = function.__globals__.get(SANDBOXED, function.__globals__)
         known = {name: real.get(name) for name in ("__name__", "__package__")}
         names = world.globals.setdefault(id(real), {**known, SANDBOXED: real, "__builtins__": world.builtins})
@@ -37,6 +38,7 @@ class Helper:
             if name in real and name not in names:
                 names[name] = world.translate(real[name])
                 world.watch(f"the global {name}", partial(names.get, name), (id(names), name))
+                world.explorer.outer_reads[id(real), name] = f"the global {name}", partial(real.get, name)
         cells = tuple(map(self._cell, function.__code__.co_freevars, function.__closure__ or ()))
         label = f"a default argument of {function.__name__}"
         defaults = function.__defaults__ and world.outer(label, function.__defaults__)
@@ -58,4 +60,5 @@ class Helper:
             return CellType()
         cell = CellType(world.translate(contents))
         world.watch(f"the outer variable {name}", lambda: cell.cell_contents, (id(self), name))
+        world.explorer.outer_reads[id(real)] = f"the outer variable {name}", lambda: real.cell_contents
         return cell

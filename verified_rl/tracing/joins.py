@@ -25,7 +25,8 @@ def joined(world: World, code: CodeType, piece: Callable[[], Any], given: list[A
     def snapshot() -> Any:
         if any(issubclass(type(part), Iterator | FunctionType) for _, part in walk(given)):
             return object()  # what they change cannot be seen
-        return fingerprint(given), world.changes(), world.source and dict(world.source.counts)
+        draws = world.source and dict(world.source.counts)
+        return fingerprint(given), world.changes(), draws, world.settled_optionals
 
     def run() -> Any:
         try:

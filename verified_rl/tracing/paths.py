@@ -78,6 +78,10 @@ class Explorer:
     """Why some paths are undefined, as clauses."""
     foreign_reads: set[tuple[type, str]] = field(default_factory=set)
     """The attributes that were read from environments other than the one being traced."""
+    outer_reads: dict[Any, tuple[str, Callable[[], Any]]] = field(default_factory=dict)
+    """All that was read and is no attribute of an owner: its name, and a way to get the real thing."""
+    forks_on_rows: bool = False
+    """Whether code writes into a row that it has looked up, so that rows must be true views."""
 
     def explore(self, run: Callable[[], Any]) -> Tree:
         """The results of `run` on every path. It must start afresh each time that it is called."""
@@ -176,6 +180,15 @@ class _Path:
         if sides:
             self._values[subject] = sides[choice]
         return choice
+
+    @property
+    def forks_on_rows(self) -> bool:
+        return self._explorer.forks_on_rows
+
+    def fork_on_rows(self) -> None:
+        if not self.forks_on_rows:
+            self._explorer.forks_on_rows = True
+            raise self._tracer.interrupt(Restart())
 
     def count(self, value: Traced) -> float:
         slot = value.slots.item()

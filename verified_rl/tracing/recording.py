@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from verified_rl.errors import UnsupportedError
 from verified_rl.graph.kinds import Kinds
 from verified_rl.graph.traced import Traced, kinds_of
 from verified_rl.graph.tracer import Tracer
 from verified_rl.tracing.draws import Draw, Source
 from verified_rl.tracing.paths import Explorer, Tree, current_place
 from verified_rl.tracing.shadows import stored
-from verified_rl.tracing.trees import Path, fingerprint, overlap
+from verified_rl.tracing.trees import Path, fingerprint
 from verified_rl.tracing.world import Key, World
 
 Method = Callable[[Any], tuple[Any, Any]]
@@ -88,15 +87,3 @@ class Recorder:
 def unknown(tracer: Tracer, shape: tuple[int, ...], kinds: Kinds) -> Traced:
     """A new input."""
     return tracer.input(str(len(tracer.inputs)), int(np.prod(shape))).reshape(shape).with_kinds(kinds)
-
-
-def refuse_aliases(owners: Sequence[Any], ends: Sequence[Outcome], written: Collection[Key]) -> None:
-    """A variable is traced as a thing of its own, so what is `written` in place must have no second name."""
-    real = {key: stored(owners[key[0]], key[1]) for each in ends for key in each.reads}
-    for held in [real, *(each.held for each in ends)] if written else ():
-        for key in held.keys() & written:
-            others = (name for name, value in held.items() if name != key and overlap(held[key], value))
-            if (other := next(others, None)) is not None:
-                raise UnsupportedError(
-                    f"self.{key[1]} and {other[1]} are one array or list, and step changes it: copy it"
-                )

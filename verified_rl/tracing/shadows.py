@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import copyreg
+import sys
 from functools import cached_property
 from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import TYPE_CHECKING, Any
+
+from verified_rl.tracing.paths import SANDBOXED
 
 if TYPE_CHECKING:
     from verified_rl.tracing.world import World
@@ -69,7 +72,7 @@ class Body:
             raise self.world.tracer.refuse(f"{self.cls.__name__}.{name} cannot be traced")
         if self.is_environment:
             return self.load(name, found)
-        return self.world.outer(f"{self.cls.__name__}.{name}", found)
+        return self.world.outer(f"{self.cls.__name__}.{name}", found, self.cls)
 
 
 class Shadow:
@@ -82,8 +85,8 @@ class Shadow:
 
     def __getattribute__(self, name: str) -> Any:
         body = body_of(self)
-        if name == "__class__":
-            return body.cls
+        if name == "__class__":  # `isinstance` needs the real class, but traced code could change it
+            return body.world.translate(body.cls) if SANDBOXED in sys._getframe(1).f_globals else body.cls
         if body.is_environment and (special := body.world.special(body, name)) is not NotImplemented:
             return special
         found = body.inherited(name)
@@ -155,7 +158,8 @@ class Namespace:
         vars(self).update(_world=world, stands_for=real)
 
     def __getattr__(self, name: str) -> Any:
-        return self._world.outer(f"{self.stands_for.__name__}.{name}", getattr(self.stands_for, name))
+        real = self.stands_for
+        return self._world.outer(f"{real.__name__}.{name}", getattr(real, name), real)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise self._world.tracer.refuse(

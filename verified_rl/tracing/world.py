@@ -64,6 +64,8 @@ class World:
         self.first_reads: dict[Key, dict[Any, Any] | None] = {}
         """The attributes that were read before they were assigned, each with its fingerprint at that time."""
         self.assignments: set[Key] = set()
+        self.settled_optionals = 0
+        """How many were found to be None or a number. They stay so, which is right on one path only."""
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._watched: dict[Any, tuple[str, Callable[[], Any], dict[Any, Any]]] = {}
         self.owners = [
@@ -84,10 +86,12 @@ class World:
             self._copies[id(made)] = made, made
         return self._copies[id(value)][1]
 
-    def outer(self, name: str, value: Any) -> Any:
-        """Translate what no trace may change, such as a global."""
+    def outer(self, name: str, value: Any, holder: Any = None) -> Any:
+        """Translate what no trace may change. It may be the attribute of `holder` that ends `name`."""
         made = self.translate(value)
         if not callable(value) or type(made) is Shadow:
+            read = (lambda: value) if holder is None else partial(getattr, holder, name.rpartition(".")[2])
+            self.explorer.outer_reads[name, id(value)] = name, read
             self.watch(name, lambda: made, id(made))
         return made
 
@@ -134,6 +138,7 @@ class World:
             self.first_reads[body.owner, name] = fingerprint(made)
         elif body.is_environment:
             self.explorer.foreign_reads.add((body.cls, name))
+            self.explorer.outer_reads[name, id(value)] = f"{body.cls.__name__}.{name}", lambda: value
             self.watch(f"{body.cls.__name__}.{name}", lambda: body.loaded.get(name, made), (id(body), name))
         return made
 
@@ -171,6 +176,7 @@ class World:
             known = value.concrete() if value.ndim == 0 else None
             return value.copy() if known is None else known
         if cls is Optional:
+            self.settled_optionals += 1
             return self.translate(value.value) if value.present else None
         if cls is np.ndarray:
             return self.tracer.lift(value) if value.dtype.kind in "biuf" else value.copy()
@@ -225,7 +231,8 @@ class World:
             )
         instance = getattr(function, "__self__", None)
         if isinstance(function, MethodType) and is_users(function.__func__):
-            return MethodType(self.translate(function.__func__), self.outer("its instance", instance))
+            bound = self.outer(f"the object of the stored method {function.__name__}", instance)
+            return MethodType(self.translate(function.__func__), bound)
         if instance is not None and not isinstance(instance, ModuleType):
             if (
                 isinstance(instance, type)
