@@ -1,3 +1,6 @@
+from types import SimpleNamespace
+
+import gymnasium
 import numpy as np
 import pytest
 import torch
@@ -7,9 +10,11 @@ from torch.nn import functional
 
 from tests.policies.checks import assert_encloses, box, traced
 from verified_rl import VerifiedRLError
+from verified_rl.api import prepare
 from verified_rl.policies import WithMemory
 
 SEEN = box(3, bound=3)
+CALLS = [0]
 
 
 @pytest.fixture(autouse=True)
@@ -165,11 +170,44 @@ def ticking(self, x):
     return x * (self.clock.add_(1) > 1000)
 
 
+def ticking_unseen(self, x):
+    self.clock.data += 1
+    return x * (self.clock > 1000)
+
+
+def counting_in_an_object(self, x):
+    self.timer.calls += 1
+    return x * (self.timer.calls > 1000)
+
+
+def counting_in_a_global(self, x):
+    CALLS[0] += 1
+    return x * (CALLS[0] > 1000)
+
+
+class CountingInTheClass(nn.Module):
+    calls = 0
+
+    def forward(self, x):
+        type(self).calls += 1
+        return x * (self.calls > 1000)
+
+
+def test_training_mode_is_an_assumption_where_it_matters():
+    module = nn.Sequential(nn.Linear(3, 1), nn.Dropout())
+    assert "training mode" in " ".join(prepare(module, gymnasium.make("Pendulum-v1")).assumptions)
+    assert not prepare(module.eval(), gymnasium.make("Pendulum-v1")).assumptions
+
+
 @pytest.mark.parametrize(
     ("module", "cause"),
     [
         (Module(counting, calls=0), "changes its own 'calls'"),
         (Module(remembering, last=0.0, batch_dims=1), "changes its own 'last'"),
+        (Module(ticking_unseen, clock=torch.zeros(1)), "changes its own 'clock'"),
+        (Module(counting_in_an_object, timer=SimpleNamespace(calls=0)), "changes its own 'timer'"),
+        (Module(counting_in_a_global), "changes its own 'CALLS"),
+        (CountingInTheClass(), "changes its own 'CountingInTheClass.calls'"),
         (Module(ticking, clock=torch.zeros(1)), "changes its own 'clock'"),
         (Module(lambda self, x: x + 1e-9 * torch.randn(3)), "random numbers"),
         (Module(lambda self, x: x + 1e-9 * np.random.rand()), "random numbers"),  # noqa: NPY002

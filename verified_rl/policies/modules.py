@@ -48,6 +48,8 @@ class ModuleAgent(Agent):
         self._module, self._name = self._network.module, type(module).__name__
         self.assumptions = self._network.assumptions
         refuse_non_finite(self._module)
+        if any(layer.training and _trains_differently(layer) for layer in module.modules()):
+            self._network.assumptions.append(f"{self._name} is in training mode, but will act after .eval()")
         tensors = (*self._module.parameters(), *self._module.buffers())
         self._dtype = numpy_dtype(next((x.dtype for x in tensors if x.is_floating_point()), torch.float32))
         with self._network.tracing():
@@ -193,6 +195,14 @@ class _Tracing:
 
     def array(self, tensor: Any) -> Any:
         return lift(self._tracer, tensor).copy()
+
+
+def _trains_differently(layer: nn.Module) -> bool:
+    random_or_adaptive = (nn.modules.dropout._DropoutNd, nn.modules.batchnorm._BatchNorm)
+    code = getattr(layer.forward, "__code__", None)
+    if isinstance(layer, nn.RNNBase):
+        return layer.dropout > 0
+    return isinstance(layer, random_or_adaptive) or (code is not None and "training" in code.co_names)
 
 
 def _is_index(array: Any) -> bool:

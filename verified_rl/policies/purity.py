@@ -8,7 +8,9 @@ from __future__ import annotations
 import random
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import islice
+from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,12 @@ import torch
 from torch import nn
 
 from verified_rl.errors import UnsupportedError
+from verified_rl.policies.tensor import TracedTensor
+from verified_rl.tracing.shadows import attributes_of
+from verified_rl.tracing.trees import is_plain_class, is_users
 
-_DEPTH = 3
+_DEPTH, _MOST_PARTS = 5, 1000  # a replay buffer may hold millions
+_TRAINERS = ("stable_baselines3", "sb3_contrib", "gymnasium", "verified_rl")
 _TORCH_BOOKKEEPING = frozenset(vars(nn.Module())) | {"_flat_weights", "_flat_weight_refs"}
 
 
@@ -59,7 +65,37 @@ def _attributes(module: nn.Module) -> dict[str, Any]:
             )
             if not derived and name not in _TORCH_BOOKKEEPING:
                 marks[f"{prefix}.{name}".lstrip(".")] = _mark(value)
-    return marks
+    classes = {cls for layer in module.modules() for cls in type(layer).__mro__ if _is_users(cls)}
+    members = [(f"{cls.__name__}.{name}", value) for cls in classes for name, value in vars(cls).items()]
+    held = (value for layer in module.modules() for value in vars(layer).values())
+    outer = _outer_variables([*(value for _, value in members), *held])
+    return marks | {name: _mark(value) for name, value in (*members, *outer) if "__" not in name}
+
+
+def _is_users(thing: Any) -> bool:
+    return is_users(thing) and (thing.__module__ or "").partition(".")[0] not in _TRAINERS
+
+
+def _outer_variables(pending: list[Any]) -> Iterator[tuple[str, Any]]:
+    """The globals and closures of the user's functions among `pending`, and of those that they call."""
+    seen = set()
+    while pending:
+        function = pending.pop()
+        if type(function) is FunctionType and function not in seen and _is_users(function):
+            seen.add(function)
+            named = {name: function.__globals__.get(name) for name in _names(function.__code__)}
+            for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+                with suppress(ValueError):  # not yet assigned
+                    named[name] = cell.cell_contents
+            pending += named.values()
+            yield from (
+                (f"{name} (in {function.__qualname__.replace('__', '')})", value)
+                for name, value in named.items()
+            )
+
+
+def _names(code: CodeType) -> set[str]:
+    return set(code.co_names).union(*(_names(each) for each in code.co_consts if isinstance(each, CodeType)))
 
 
 def _mark(value: Any, depth: int = _DEPTH) -> Any:
@@ -76,7 +112,13 @@ def _mark(value: Any, depth: int = _DEPTH) -> Any:
     if isinstance(value, random.Random):
         return value.getstate()
     if depth and isinstance(value, list | tuple | deque | dict):
-        return [_mark(each, depth - 1) for each in (value.values() if isinstance(value, dict) else value)]
-    if isinstance(value, torch.Tensor):
-        return value.data_ptr(), value._version  # which counts the changes in place
-    return id(value)
+        newest = islice(reversed(value.values() if isinstance(value, dict) else value), _MOST_PARTS)
+        return len(value), [_mark(each, depth - 1) for each in newest]
+    if isinstance(value, set):
+        return frozenset(value)
+    if isinstance(value, nn.Parameter):
+        return value.data_ptr(), value._version  # which counts the changes in place, except through `.data`
+    if isinstance(value, torch.Tensor) and not isinstance(value, TracedTensor):
+        return value.data_ptr(), value._version, value.detach().cpu().double().numpy().tobytes()
+    plain = type(value) is SimpleNamespace or (is_plain_class(type(value)) and _is_users(type(value)))
+    return _mark(attributes_of(value), depth - 1) if depth and plain else id(value)
