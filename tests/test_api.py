@@ -1,3 +1,4 @@
+import importlib.metadata
 import warnings
 
 import numba
@@ -56,3 +57,13 @@ def test_the_wait_for_the_compiler_is_explained(monkeypatch, caplog):
     monkeypatch.setattr(kernels, "warm_up", numba.njit(lambda: None))
     prepare(None, Still())
     assert caplog.text.count("compiling the prover") == 1
+
+
+@pytest.mark.parametrize("statistics", [True, object()])
+def test_statistics_that_are_no_path_are_refused(statistics):
+    with pytest.raises(vrl.VerifiedRLError, match="vecnormalize is"):
+        vrl.load("tests/checkpoints/pendulum16.zip", vecnormalize=statistics)
+
+
+def test_the_version_is_the_installed_one():
+    assert vrl.__version__ == importlib.metadata.version("verified-rl")

@@ -25,6 +25,8 @@ _LAZY = {"verify": "api", "Dynamics": "loop.dynamics", "load": "policies.loading
 def __getattr__(name: str) -> _typing.Any:
     if name in _LAZY:
         return getattr(_importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+    if name == "__version__":
+        return _importlib.import_module("importlib.metadata").version("verified-rl")
     if name in ("callbacks", "envs", "policies"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

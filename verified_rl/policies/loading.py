@@ -57,6 +57,11 @@ def load(
     :param vecnormalize: The file that `VecNormalize.save` wrote. By default one beside the checkpoint is
         used, with a warning that says so; False uses none.
     """
+    if not (vecnormalize is None or vecnormalize is False or isinstance(vecnormalize, str | os.PathLike)):
+        raise VerifiedRLError(
+            f"vecnormalize is {vecnormalize!r:.60}: give the path of its file, or give `verify` the "
+            "VecNormalize itself as the environment"
+        )
     file = _existing(path)
     with _reading(file, "a whole SB3 checkpoint", "model.save"), zipfile.ZipFile(file) as archive:
         data = json.loads(archive.read("data"))

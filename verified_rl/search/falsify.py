@@ -120,11 +120,11 @@ class Falsifier:
     def _opening(self) -> list[Trial]:
         """The centre and the corners under steady noise, then random runs."""
         moves, count = self._moves, 1 if self._is_fixed else min(_FIRST_RUNS, self._batch)
-        landmarks = moves.landmarks(count)
+        landmarks = moves.landmarks(count - count // 8)
         levels = (1.0, 0.0, 0.5) if len(moves.noise.free) else (0.0,)
         trials = [moves.fresh(start, self._steps, level) for level in levels for start in landmarks]
         trials = trials[: min(self._batch, 2 * count)]
-        return trials + self._newcomers(count - len(trials))
+        return trials + self._newcomers(max(count - len(trials), min(count // 8, self._batch - len(trials))))
 
     def _newcomers(self, count: int) -> list[Trial]:
         if count <= 0:
@@ -273,8 +273,10 @@ class Falsifier:
         aim = min(clear, key=due.__getitem__) if clear and not self._false_alarms else int(deepest.argmin())
         suspects = np.flatnonzero(margins[:, aim] < 0)
         run = self._moves.rng.choice(suspects) if self._false_alarms % 3 == 2 else margins[:, aim].argmin()
-        if found := self._confirm(trials[int(run)]):
-            return found
+        # Corners are where a real environment is likeliest to differ. The last runs start inside.
+        for each in dict.fromkeys([run] if self._false_alarms else [run, suspects[-1]]):
+            if found := self._confirm(trials[int(each)]):
+                return found
         self._false_alarms += 1
         self._quiet_until = self.rounds + self._false_alarms // 2
         self._shallowest = min(self._shallowest, float(deepest[aim]))

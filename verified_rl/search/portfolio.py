@@ -20,6 +20,7 @@ from verified_rl.search.lasso import lasso
 from verified_rl.search.options import Options
 from verified_rl.search.paper_invariants import paper_invariants
 from verified_rl.search.problem import Problem
+from verified_rl.search.replay import may_fail_endlessly
 
 _FIRST_ROUND = 0.04 * WORK_PER_SECOND
 _LONGEST_TURN = 4 * WORK_PER_SECOND  # of the cells, between two of the falsifier
@@ -39,7 +40,8 @@ class Portfolio:
         self._exact_assumptions: tuple[str, ...] = ()
         self._exact_parts = 0
         self._doubt = ""
-        self._given_up: set[object] = set()
+        # Where every violation is finite, the falsifier finds all that a lasso would.
+        self._given_up: set[object] = set() if may_fail_endlessly(problem.spec.formula) else {"lasso"}
 
     def run(self) -> Finding:
         found = self._falsify(1)
