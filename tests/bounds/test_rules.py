@@ -121,3 +121,12 @@ def test_an_overflow_is_undefined():
     assert np.isnan(real_slots(graph, state=box[0][None])[:, graph.outputs["next"]])
     assert slot_bounds(graph, state=box)[1][graph.outputs["next"]] == np.inf
     assert len(affine_tube(graph, *box, 1)[0]) == 0
+
+
+@pytest.mark.parametrize("scale", [1e-120, 1e-50, 1e50, 1e120])
+def test_a_quotient_is_enclosed_at_any_scale(scale):
+    tracer = Tracer()
+    x = tracer.input("state", 1)
+    graph = tracer.graph(checks=np.zeros(0), next=scale / x + x * (0.5 / scale))
+    tube, _ = affine_tube(graph, np.array([scale]), np.array([2 * scale]), 1)
+    assert_inside(real_slots(graph, state=scale * np.linspace(1, 2, 101)[:, None]), *tube[0])

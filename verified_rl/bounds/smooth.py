@@ -112,7 +112,7 @@ def _chord(op: int, middle: float, reach: float) -> Parabola:
     for piece in range(1, _PIECES + 1):
         right = middle + reach * (2 * piece / _PIECES - 1)
         after = _value(op, right)
-        bulge = _curvature(op, left, right) * (right - left) ** 2 / 8
+        bulge = (_curvature(op, left, right) + 1e-300) * (right - left) ** 2 / 8  # it may have underflowed
         if op != Op.SIN and op != Op.COS:  # the others are monotone
             bulge = min(bulge, abs(after - before))
         ends = before - slope * (left - middle), after - slope * (right - middle)
