@@ -33,6 +33,7 @@ MOST_PRIMARY = 24
 _MOST_SECOND_ORDER = 8
 _MOST_FORKS_IN_A_STEP = 256
 _SECONDS_BETWEEN_PAUSES = 0.02
+_SECONDS_PER_REFIT = 2e-7  # times the cube of the number of primary symbols
 
 
 class Loop(NamedTuple):
@@ -95,6 +96,8 @@ class Flow:
         self.loop, self.watcher = loop, watcher
         self.work_per_step = effort.work_per_step(loop)
         self._forking = effort.forking
+        leaf_seconds = self.work_per_step / WORK_PER_SECOND + _SECONDS_PER_REFIT * effort.primary**3
+        self._leaves_between_pauses = int(_SECONDS_BETWEEN_PAUSES / leaf_seconds) + 1
         programs = loop.start, loop.step
         kept = whole_lanes(effort.kept_symbols)
         symbols = kept + whole_lanes(max(int(program.shared.sum()) for program in programs))
@@ -139,6 +142,7 @@ class Flow:
         job = self.job
         job["height"], job["last_step"], job["forking"], job["terminated"] = 1, last_step, self._forking, -1
         job["most_blind"] = job["horizon"] = 1 << 62
+        job["leaves_between_pauses"] = self._leaves_between_pauses
         self.influence[:] = 0.0
         tube = np.empty((recorded_steps, 2, len(self._scratch.recorded)))
         tube[:, 0], tube[:, 1] = np.inf, -np.inf
@@ -172,7 +176,7 @@ class Flow:
         """Go on until the job has taken so many `steps` in all, or until it is told to stop."""
         loop, job = self.loop, self.job
         stride = int(_SECONDS_BETWEEN_PAUSES * WORK_PER_SECOND / self.work_per_step) + 1
-        while job["work"] < steps and not should_stop():
+        while (job["work"] < steps or job["depth"] > 0) and not should_stop():
             job["pause_at"] = min(job["work"] + stride, np.ceil(steps))
             memory = self._frames, self._region, self.watcher.watch, self._scratch
             status = Status(follow(loop.start, self._start, loop.step, self.step_forms, *memory))

@@ -19,7 +19,7 @@ from verified_rl.graph.ir import Op
 
 FAILED, PROVEN = 0, 1  # the monitor's two final states
 MISSING = -1
-_MOST_LEAVES = 20_000  # in one step, so that the clock is looked at often enough
+_MOST_LEAVES = 20_000  # in one step
 
 
 class Status(IntEnum):
@@ -51,6 +51,9 @@ JOB = np.dtype(
             "height",  # of the stack of frames
             "work",  # steps taken, each outcome of a fork counted
             "pause_at",
+            "leaves_between_pauses",  # within a step, whose forks may take seconds
+            # The step that is under way, if it has paused at a `depth` of forks above 0.
+            *("depth", "leaves", "parent", "work_before", "monitor_after", "blind"),
             "last_step",  # no later step is looked at
             "cut_off",  # how many paths reached it
             "stops_at_last_step",  # whether such a path ends the job
@@ -115,13 +118,16 @@ def follow(
     """Work off the stack. A frame at step -1 holds initial parameters, and goes through `start`."""
     job, order = scratch.job[0], frames.order
     while job.height > 0:
-        if job.work >= job.pause_at:
-            return Status.PAUSED.value
-        parent = job.height - 1
+        if job.depth == 0:
+            if job.work >= job.pause_at:
+                return Status.PAUSED.value
+            job.parent, job.work_before = job.height - 1, job.work
+        parent = job.parent
         job.step = frames.info[order[parent]].step
         program, forms = (start, start_forms) if job.step < 0 else (step, step_forms)
-        work = job.work
         status = _expand(program, forms, frames, region, watch, scratch)
+        if status == Status.PAUSED:
+            return status
         again = Status.DONE.value < status <= Status.WANTS_ENTRY.value  # then the step must count only once
         counts = not (again or frames.info[order[parent]].refitted)
         for j in range(forms.primary):
@@ -130,7 +136,7 @@ def follow(
         if status != Status.DONE:
             job.height = parent + 1
             if again:
-                job.work = work
+                job.work = job.work_before
             return status
         job.height -= 1
         for child in range(parent + 1, job.height + 1):
@@ -143,18 +149,23 @@ def follow(
 def _expand(
     program: Program, forms: Forms, frames: Frames, region: Polytope, watch: Watch, scratch: Scratch
 ) -> int:
-    """Push the successors of the top frame."""
+    """Push the successors of the job's parent frame, or go on doing so after a pause."""
     job, code, trail = scratch.job[0], program.tape.code, scratch.trail
-    parent = frames.order[job.height - 1]
+    parent = frames.order[job.parent]
     info = frames.info[parent]
-    load(frames, parent, forms, region, program.state, program.shared)
-    for i in range(len(program.noise)):
-        set_box(forms, program.noise[i], scratch.noise[0, i], scratch.noise[1, i])
-        if program.shared[program.noise[i]]:
-            name_remainder(forms, program.noise[i])
-
     at, element, depth, leaves = 0, -1, 0, 0  # from element 0 on, the instruction has run and may yet fork
     monitor, blind = info.monitor, 0
+    if job.depth > 0:
+        depth, leaves, monitor, blind = job.depth, job.leaves, job.monitor_after, job.blind
+        at, element, job.depth = trail[depth - 1].instruction, trail[depth - 1].element, 0
+    else:
+        load(frames, parent, forms, region, program.state, program.shared)
+        for i in range(len(program.noise)):
+            set_box(forms, program.noise[i], scratch.noise[0, i], scratch.noise[1, i])
+            if program.shared[program.noise[i]]:
+                name_remainder(forms, program.noise[i])
+
+    pause_at = leaves + job.leaves_between_pauses
     while True:
         alive = True
         if at == program.tape.first_output_end and element < 0:
@@ -210,6 +221,9 @@ def _expand(
             depth -= 1
         if depth == 0:
             return Status.DONE.value
+        if leaves >= pause_at:
+            job.depth, job.leaves, job.monitor_after, job.blind = depth, leaves, monitor, blind
+            return Status.PAUSED.value
 
 
 @inline

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from time import monotonic
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from verified_rl.logic.monitor import Monitor
 MOST_TAILS = 63  # a job has one bit for each
 _MOST_ENTRIES = 1 << 24
 _LOOK_AHEAD = 64
+_SECONDS_AHEAD = 0.01  # each move of deeply nested windows may take longer
 _ANY_STATE = PROVEN + 1
 
 
@@ -71,9 +73,11 @@ class Watcher:
 
     def _supply_moves(self, state: int, letter: Letter) -> bool:
         column = self._letters.get(letter, len(self._letters))
-        chain = [state]  # a letter tends to repeat
+        chain, enough = [state], monotonic() + _SECONDS_AHEAD  # a letter tends to repeat
         while len(chain) <= _LOOK_AHEAD and chain[-1] > PROVEN and chain[-1] not in chain[-2:-1]:
             chain.append(self._monitor.advance(chain[-1], letter) if self._monitor else _ANY_STATE)
+            if monotonic() > enough:
+                break
         if not self._make_room(max(chain), column):
             return False
         self._letters[letter] = column
