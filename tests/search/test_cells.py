@@ -246,3 +246,11 @@ def test_a_violated_spec_gets_its_share_unless_told_otherwise():
     assert 0.29 < usual.proven_share <= 0.3
     assert usual.statistics["work"] < 5000
     assert hasty.proven_share == 0
+
+
+def test_there_is_no_tube_that_leaves_out_proven_starts():
+    search = CellSearch(pose(drift(0.0, (0, 1)), "X x <= 0.7"), Threads(1, math.inf))
+    search.run(Budget(work=100), 100)
+    assert search.tube[0, 1, 0] <= 0.7
+    search.take_as_proven(1, 0)
+    assert search.tube is None

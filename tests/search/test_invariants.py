@@ -97,3 +97,11 @@ def test_cartpole_is_proven_from_its_whole_reset_set():
     assert vrl.verify(policy, env, "G[0,20] abs(theta) <= 0.2094", budget=200_000).verdict == Verdict.HOLDS
     result = vrl.verify(policy, env, "G[0,20] abs(theta) <= 0.05", budget=200_000)
     assert (result.verdict, result.counterexample.replayed) == (Verdict.VIOLATED, True)
+
+
+def test_the_tube_holds_the_state_that_enters_the_invariant():
+    result = vrl.verify(None, toy(lambda s, w: 0.5 * s.x, (-1, 1)), "G x <= 2", budget=1e5)
+    low, high = np.array(result.tube["x"]).T
+    farthest = 0.5 ** np.arange(len(low))
+    assert farthest[-1] < result.invariants[0].box["x"][1]
+    assert ((low <= -farthest) & (farthest <= high)).all()

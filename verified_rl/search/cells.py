@@ -47,6 +47,7 @@ class CellSearch:
         self._seeks_haven_first = horizon is None and self.end >= _WORTH_AN_INVARIANT
         self._entered, self._first_entry = 0, TUBE_STEPS
         self._tube: Floats | None = None
+        self._has_unfollowed_proofs = False
         self.tally = Tally(problem.system)
         self.suspects: deque[Bounds] = deque(maxlen=_MOST_SUSPECTS)
         """The latest boxes that were left unproven."""
@@ -78,7 +79,8 @@ class CellSearch:
 
     @property
     def tube(self) -> Floats | None:
-        if self._tube is None:
+        """Around the runs from every proven piece, so there is none once another method has proven some."""
+        if self._tube is None or self._has_unfollowed_proofs:
             return None
         return self._havens.extended(self._tube, self._entered, self._first_entry)
 
@@ -115,6 +117,7 @@ class CellSearch:
 
     def take_as_proven(self, path: int, depth: int) -> None:
         """Another method has proven one of `groups(depth)`."""
+        self._has_unfollowed_proofs = True
         for piece in self.open:
             if piece.ancestor(depth) == path:
                 self.tally.add(piece, Verdict.HOLDS)

@@ -77,7 +77,8 @@ class InvariantProver:
             if inside.any():
                 steps = tube[: np.argmax(inside) + 1]
                 labels = labels_between(steps[:, 0, self._size :], steps[:, 1, self._size :], self._strict)
-                reach = np.array([lows[: len(steps)].min(axis=0), highs[: len(steps)].max(axis=0)])
+                passed = np.concatenate([[low, high], lows[: len(steps)], highs[: len(steps)]])
+                reach = np.array([passed.min(axis=0), passed.max(axis=0)])
                 tail = Tail(low, high, labels, reach[:, : self._named])
                 return tail if accept(tail) else None
             late = len(tube) // 2 + int(np.argmin(excess[len(tube) // 2 :]))
