@@ -20,7 +20,7 @@ from verified_rl.search.problem import Problem
 from verified_rl.search.replay import confirm, may_fail_endlessly
 
 _FIRST_STEPS, _MOST_STEPS = 256, 2**17
-_SCOUTS = {1: 2048, 16: 16_384}  # by round: the length of a few runs that look far ahead
+_SCOUTS = {1: 2048, 3: 4096, 16: 16_384}  # by round: the length of a few runs that look far ahead
 _FIRST_RUNS, _MOST_RUNS = 16, 64
 _MOST_NUMBERS = 2**20  # in one batch
 _WORK_OF_A_PAUSE = 1000  # the budget is looked at so often

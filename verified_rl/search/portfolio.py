@@ -69,7 +69,7 @@ class Portfolio:
         gained = (cells.tally.share - share) / (1 - share)
         is_stalled = cells.is_over or (cells.stuck > stuck and gained < 0.25)
         side = work * (1 if is_stalled else _SIDE_SHARE if gained > 0.02 else 4 * _SIDE_SHARE)
-        if is_stalled and (found := self._falsify(side / 2)):
+        if (is_stalled or gained <= 0.02) and (found := self._falsify(side / 2 if is_stalled else side)):
             return found
         if problem.spec.horizon is not None:
             if "whole" not in self._given_up and self._is_small:
