@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import gymnasium
 import numpy as np
 from verified_rl.envs.copying import copies_of
 from verified_rl.envs.interface import Interface, private_randomness
@@ -89,4 +90,4 @@ def _marks(value: Any, numbers: bool) -> dict[Any, Any]:
         path: ("number", np.shape(part)) if is_number(part) and not numbers else mark
         for path, part, mark in parts
         if not isinstance(part, _GENERATORS)
-    }
+    } | {path: part for path, part in walk(value) if isinstance(part, gymnasium.Space)}

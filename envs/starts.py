@@ -85,6 +85,9 @@ class Starts:
                 self.own[name] = found
 
     def ranges(self, changes: Mapping[str, Range]) -> dict[str, Range]:
+        for name, slot in self._first.items():
+            if name not in changes and not np.isfinite(number := self._tracer.number_in(slot) or 0.0):
+                raise VerifiedRLError(f"reset sets {name!r} to {number}: give it a finite start in `initial`")
         known = {
             **self.own,
             **{name: self._fitted(name, each) for name, each in changes.items() if name in self._first},

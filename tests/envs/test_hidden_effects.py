@@ -1,7 +1,10 @@
 """Code whose effect shows only late or rarely, so that the check before each proof cannot see it."""
 
 import enum
+import random
+from random import Random
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -132,6 +135,18 @@ class NoneUntilHit(Walk):
         return super().step(action)
 
 
+class AsksItsSpace(Walk):
+    def extra(self):
+        return 5.0 if self.x > LATE and Box(-99, 99, (1,), np.float32).contains(self.seen()) else 0.0
+
+
+class WritesToAThirdArgument(Walk):
+    def extra(self):
+        late = np.zeros(1)
+        np.multiply(self.seen() > LATE, 2.0, late)
+        return late[0]
+
+
 class Tables(Walk):
     def __init__(self):
         self.moves = [{"faster": lambda: self.push(2.0)}]
@@ -166,7 +181,7 @@ class ClipsInPlace(gym.ObservationWrapper):
     "make",
     [
         *(FlagIsTrue, ComparisonIsNotFalse, NumpyIsNotTrue, MatchesTrue),
-        *(WritesThroughARow, KeepsARow, NoneUntilHit, Tables, Reuses),
+        *(WritesThroughARow, KeepsARow, NoneUntilHit, AsksItsSpace, WritesToAThirdArgument, Tables, Reuses),
         lambda: ClipsInPlace(Reuses()),
         lambda: ClipsInPlace(FrameStackObservation(Walk(), 2)),
         lambda: FrameStackObservation(ClipsInPlace(Walk()), 2),
@@ -174,6 +189,23 @@ class ClipsInPlace(gym.ObservationWrapper):
 )
 def test_the_model_follows_the_real_run(make):
     assert modelled(make()) == pytest.approx([real(make())] * 2, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: Box(np.zeros(1), np.ones(1), dtype=float).sample()[0],
+        lambda: Box(0, 1, (1,)).sample()[0],
+        lambda: Random().random(),
+    ],
+)
+def test_a_source_made_on_the_spot_is_a_draw(draw):
+    class Starts(Walk):
+        def begin(self):
+            self.x = draw()
+
+    start = prepare(policy, Starts()).initial["x"]
+    assert (start.low, start.high) == pytest.approx((0, 1))
 
 
 class AddsFlags(Walk):
@@ -292,6 +324,20 @@ class KeysByText(Walk):
         return self.traps.get(f"{int(self.x)},0", 0.0)
 
 
+class Wind(NamedTuple):
+    chance: float
+
+    def gust(self):
+        return float(random.random() < self.chance)
+
+
+class DrawsOutOfSight(Walk):
+    wind = Wind(1e-6)
+
+    def extra(self):
+        return self.wind.gust()
+
+
 class Weather(enum.Enum):
     CALM, STORM = "calm", "storm"
 
@@ -350,6 +396,7 @@ class WearsOut(Walk):
         (lambda: SeesTheMotor(Heats()), "motor and motor are one"),
         (lambda: FrameStackObservation(Reuses(), 2), "return a copy"),
         (KeysByText, "text made from the state"),
+        (DrawsOutOfSight, "draws random numbers"),
         (DrawsAMode, "self.mode"),
         (DrawsAnEnum, "self.mode"),
         (DrawsNone, "self.mode"),

@@ -246,6 +246,33 @@ def test_gaussian_noise_takes_a_stated_bound():
     assert verify(None, env, "X x <= 1.29").verdict is Verdict.VIOLATED
 
 
+@pytest.mark.parametrize(
+    ("draw", "low", "high"),
+    [
+        (lambda self: self.np_random.binomial(2, 0.1), 0, 2),
+        (lambda self: self.np_random.binomial(2, 1.0), 2, 2),
+        (lambda self: self.np_random.binomial(1, 0.5 * (self.x > 5)), 0, 0),
+        (lambda self: self.np_random.triangular(-1, 0, 2), -1, 2),
+        (lambda self: self.np_random.beta(2, 5), 0, 1),
+        (lambda self: random.triangular(-1, 2, 0), -1, 2),
+        (lambda self: random.randrange(1, 7, 2), 1, 5),
+    ],
+)
+def test_a_bounded_draw_has_its_whole_range(draw, low, high):
+    env = moving(lambda self, push: draw(self))
+    follow(Verifiable(env), episodes=2, steps=10)
+    assert verify(None, env, f"X {low - 1e-6} <= x <= {high + 1e-6}").verdict is Verdict.HOLDS
+    for spec in (f"X x >= {low + 0.01}", f"X x <= {high - 0.01}"):
+        assert verify(None, env, spec).verdict is Verdict.VIOLATED
+
+
+def test_an_infinite_start_is_named():
+    env = moving(lambda self, push: min(self.x, push), lambda self: setattr(self, "x", math.inf))
+    with pytest.raises(VerifiedRLError, match="'x' to inf"):
+        prepare(None, env)
+    assert verify(None, env, "X x <= 1.01", initial={"x": 9}).verdict is Verdict.HOLDS
+
+
 def test_an_untraceable_reset_needs_the_initial_set():
     def rejects(self):
         while abs(self.x) < 0.5:

@@ -12,7 +12,7 @@ from verified_rl.graph.tracer import Tracer
 
 MATRIX = np.array([[0.3, -1.1, 2.0], [0.7, 0.2, -0.4]])
 POSITIVE = {np.sqrt, np.log, np.log1p, np.log2, np.log10, np.power}
-SMALL = {np.arcsin, np.arccos}
+SMALL = {np.arcsin, np.arccos, np.arctanh}
 BITWISE = {np.invert, np.bitwise_and, np.bitwise_or, np.bitwise_xor}
 UFUNCS = sorted(
     (f for f in NUMPY_RULES if isinstance(f, np.ufunc) and f not in BITWISE), key=lambda f: f.__name__
@@ -77,6 +77,7 @@ def check_every_precision(function, points):
 def test_each_ufunc(ufunc):
     points = samples(0)
     points = abs(points) if ufunc in POSITIVE else points / 3.1 if ufunc in SMALL else points
+    points = 1 + abs(points) if ufunc is np.arccosh else points
     check_every_precision(lambda x, y: ufunc(*(x, y)[: ufunc.nin]), points)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import deque
 
 import numpy as np
 import pytest
@@ -26,6 +27,15 @@ def extremes(x):
 def maths(x):
     angle = math.atan2(x[0], x[1]) + math.hypot(*x) + math.dist(x, [1, 2]) + math.pow(x[0], 2)
     return angle + math.erf(x[0]) + math.floor(x[1]) + round(x[0]) + round(float(x[1]), 1) + int(x[0]) * 0.1
+
+
+def more_maths(x):
+    inverses = math.asinh(x[0]) + math.acosh(1 + abs(x[1])) + math.atanh(x[0] / 4) + math.exp2(x[1])
+    return inverses + math.remainder(x[0], 0.7) + math.fsum(x) + math.isclose(x[0], x[1], abs_tol=0.5)
+
+
+def windows(x):
+    return np.mean(deque([x[0], x[1], x[0]], maxlen=2))
 
 
 def tables(x):
@@ -128,7 +138,22 @@ def traced(function, dtype=np.float64):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     "function",
-    [branches, extremes, maths, tables, counted, loops, aliases, effects, caught, arrays, types, crowded],
+    [
+        branches,
+        extremes,
+        maths,
+        more_maths,
+        windows,
+        tables,
+        counted,
+        loops,
+        aliases,
+        effects,
+        caught,
+        arrays,
+        types,
+        crowded,
+    ],
 )
 def test_the_real_value_lies_in_narrow_bounds(function, dtype):
     graph = traced(function, dtype)

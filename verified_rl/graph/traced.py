@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -252,6 +253,9 @@ def within(tracer: Tracer, slots: Ints, dtype: np.dtype[Any]) -> Ints:
 
 def apply_numpy(tracer: Tracer, function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """A library function of traced values. In users' code it is really called if they are all constants."""
+    args = [list(each) if isinstance(each, deque) else each for each in args]
+    if isinstance(function, np.ufunc) and len(args) == function.nin + 1:
+        kwargs["out"] = args.pop()
     if kwargs.get("out") is not None:
         target = kwargs.pop("out")
         target = target[0] if isinstance(target, tuple) else target

@@ -59,7 +59,7 @@ class Generator:
         if name.startswith("_"):
             raise AttributeError(name)
         raise self._refusal(
-            f"draws by {name} cannot be traced; use uniform, random, integers, choice or normal"
+            f"draws by {name} cannot be traced; use uniform, integers, choice, binomial or normal"
         )
 
     def random(self, size: Any = None, dtype: Any = np.float64) -> Any:
@@ -67,6 +67,20 @@ class Generator:
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
         return self._each(self._between, size, np.float64, low, high)
+
+    def triangular(self, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
+        return self._each(lambda low, _, high: self._between(low, high), size, np.float64, left, mode, right)
+
+    def beta(self, a: Any, b: Any, size: Any = None) -> Any:
+        return self._each(lambda *_: self._between(0.0, 1.0), size, np.float64, a, b)
+
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        def one(trials: Any, chance: Any) -> Any:
+            if isinstance(trials, Traced) or trials > _MOST_CHOICES:
+                raise self._refusal(f"binomial needs a constant number of trials, at most {_MOST_CHOICES}")
+            return 0.0 if chance <= 0 else trials if chance >= 1 else self._among(range(int(trials) + 1))
+
+        return self._each(one, size, np.int64, n, p)
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         return self._each(self._around, size, np.float64, loc, scale)
@@ -169,6 +183,13 @@ class PythonGenerator(LegacyGenerator):
 
     def choice(self, a: Any, size: Any = None, replace: bool = True, p: Any = None) -> Any:
         return a[super().randint(len(a))]
+
+    def randrange(self, start: Any, stop: Any = None, step: int = 1) -> Any:
+        numbers = range(start) if stop is None else range(start, stop, step)
+        return numbers.start + numbers.step * super().randint(len(numbers))
+
+    def triangular(self, low: Any = 0.0, high: Any = 1.0, mode: Any = None, size: Any = None) -> Any:  # type: ignore[override]
+        return self.uniform(low, high)
 
     def gauss(self, mu: Any = 0.0, sigma: Any = 1.0) -> Any:
         return self.normal(mu, sigma)

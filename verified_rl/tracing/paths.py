@@ -5,6 +5,8 @@ from __future__ import annotations
 import dis
 import linecache
 import operator
+import pickle
+import random
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -85,11 +87,16 @@ class Explorer:
 
     def explore(self, run: Callable[[], Any]) -> Tree:
         """The results of `run` on every path. It must start afresh each time that it is called."""
+        generators = _global_generators()
         while True:
             try:
                 tree = self.branches(run)
             except Restart:
                 continue
+            if _global_generators() != generators:
+                raise UnsupportedError(
+                    "a class that is not traced draws random numbers: draw them from self.np_random"
+                )
             if tree is None:
                 raise UnsupportedError(f"no way through the code can be traced: {next(iter(self.gaps))}")
             return tree
@@ -236,6 +243,10 @@ class _Path:
     def _undefined(self, clause: str) -> Undefined:
         self._explorer.gaps[clause] = None
         return self._tracer.interrupt(Undefined())
+
+
+def _global_generators() -> Any:
+    return pickle.dumps(np.random.get_state()), random.getstate()  # noqa: NPY002
 
 
 def place_of(code: CodeType, line: int) -> str:

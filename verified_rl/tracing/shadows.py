@@ -8,6 +8,9 @@ from functools import cached_property
 from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import TYPE_CHECKING, Any
 
+import gymnasium
+
+from verified_rl.graph.traced import apply_numpy
 from verified_rl.tracing.paths import SANDBOXED
 
 if TYPE_CHECKING:
@@ -168,6 +171,8 @@ class Namespace:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         cls = self.stands_for
+        if isinstance(cls, type) and issubclass(cls, gymnasium.Space):  # whose `sample` is a draw
+            return self._world.translate(apply_numpy(self._world.tracer, cls, args, kwargs))
         if getattr(getattr(cls, "__dataclass_params__", None), "frozen", False):
             return self._world.translate(cls(*args, **kwargs))
         instance: Any = Shadow(Body(self._world, cls, {}))

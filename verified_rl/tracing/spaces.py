@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from gymnasium import spaces
 
+from verified_rl.graph import kinds
 from verified_rl.graph.traced import Traced
 from verified_rl.graph.tracer import Tracer
 from verified_rl.tracing.substitutes import cast_to
@@ -87,6 +88,9 @@ class SpaceShadow:
             return self.space.contains(value)
         if value.shape != self.space.shape or not np.can_cast(value.dtype, self.space.dtype, "same_kind"):
             return False
+        fits = any(np.can_cast(kind, self.space.dtype) for kind in kinds.strong(value.kinds))
+        if isinstance(self.space, spaces.Box) and value.ndim and not fits:
+            return False  # no float64 array is in a Box of float32
         domains = [value.tracer.domains.get(slot) for slot in value.slots.ravel().tolist()]
         entries = whole_values(self.space)
         if entries and all(

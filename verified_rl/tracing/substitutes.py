@@ -165,6 +165,15 @@ def builtins_for(translate: Callable[[Any], Any], refuse: Callable[[str], Any]) 
     return {**_BUILTINS, **refused, "__import__": imported, "type": partial(_type, translate)}
 
 
+def _nearest_remainder(x: Any, y: Any) -> Any:
+    whole = np.rint(functions.slack(x / y, ulps=1))
+    return functions.slack(x - functions.slack(whole * y, ulps=1), ulps=1)
+
+
+def _is_close(a: Any, b: Any, rel_tol: Any = 1e-9, abs_tol: Any = 0.0) -> Any:
+    return abs(a - b) <= np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
+
+
 _MATH: dict[str, Callable[..., Any]] = {
     **{
         name: getattr(np, name)
@@ -173,6 +182,9 @@ _MATH: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("expm1", "log1p", "log2", "log10", "copysign", "fmod", "pow")},
     **{name: getattr(np, name) for name in ("asin", "acos", "atan", "atan2", "radians", "degrees")},
     **{name: getattr(np, name) for name in ("floor", "ceil", "trunc", "isnan", "isinf", "isfinite")},
+    **{name: getattr(np, name) for name in ("asinh", "acosh", "atanh", "exp2")},
+    "remainder": _nearest_remainder,
+    "isclose": _is_close,
     "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
     "erf": lambda x: functions.apply(Op.ERF, x),
     "hypot": lambda *sides: reduce(np.hypot, sides, 0.0) if len(sides) != 2 else np.hypot(*sides),
@@ -185,10 +197,15 @@ def call_math(tracer: Tracer, function: Any, *args: Any, **kwargs: Any) -> Any:
         return call_math(
             tracer, math.hypot, *(cast_to(float)(a) - cast_to(float)(b) for a, b in zip(*args, strict=True))
         )
+    if name == "fsum":
+        terms = tracer.lift([0.0, *args[0]]).astype(np.float64)
+        known = terms.concrete()
+        return np.sum(terms).item() if known is None else math.fsum(known)
     args = tuple(map(_settled, args))
     if name not in _MATH or not any(type(arg) is Traced for arg in args):
         return function(*args, **kwargs)
-    result = tracer.lift(_MATH[name](*(tracer.lift(arg).reshape(()).astype(np.float64) for arg in args)))
+    doubles = (tracer.lift(arg).reshape(()).astype(np.float64) for arg in args)
+    result = tracer.lift(_MATH[name](*doubles, **kwargs))
     return (result.with_kinds(_INT) if name in ("floor", "ceil", "trunc") else result).item()
 
 

@@ -203,7 +203,10 @@ class World:
                 issubclass(value, np.number | np.bool_) and value.__name__ in np.sctypeDict
             ):
                 return substitutes.cast_to(value)
-            return Namespace(self, value) if is_plain_class(value) and is_users(value) else value
+            if value in _GENERATORS:
+                return lambda seed=None: self.generator(False, _GENERATORS[value])
+            traced = issubclass(value, gymnasium.Space) or (is_plain_class(value) and is_users(value))
+            return Namespace(self, value) if traced else value
         if is_plain_class(cls):
             return Shadow(Body(self, cls, attributes_of(value)))
         if issubclass(cls, logging.Logger):
