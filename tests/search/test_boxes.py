@@ -43,7 +43,7 @@ def test_no_method_contradicts_the_explicit_check(branching, method, record_prop
         if result.counterexample:
             assert_breaks(dynamics, formula, result.counterexample)
         decided.append(result.verdict != "unknown")
-    record_property("share decided", np.mean(decided))
+    record_property("share decided", float(np.mean(decided)))
     assert all(decided) or method != "auto"
 
 

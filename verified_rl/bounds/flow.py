@@ -53,7 +53,8 @@ JOB = np.dtype(
             "pause_at",
             "leaves_between_pauses",  # within a step, whose forks may take seconds
             # The step that is under way, if it has paused at a `depth` of forks above 0.
-            *("depth", "leaves", "parent", "work_before", "monitor_after", "blind"),
+            *("depth", "leaves", "parent", "monitor_after", "blind"),
+            *("work_before", "forks_before", "idle_before"),
             "last_step",  # no later step is looked at
             "cut_off",  # how many paths reached it
             "stops_at_last_step",  # whether such a path ends the job
@@ -121,7 +122,8 @@ def follow(
         if job.depth == 0:
             if job.work >= job.pause_at:
                 return Status.PAUSED.value
-            job.parent, job.work_before = job.height - 1, job.work
+            job.parent = job.height - 1
+            job.work_before, job.forks_before, job.idle_before = job.work, job.forks, job.idle
         parent = job.parent
         job.step = frames.info[order[parent]].step
         program, forms = (start, start_forms) if job.step < 0 else (step, step_forms)
@@ -136,7 +138,7 @@ def follow(
         if status != Status.DONE:
             job.height = parent + 1
             if again:
-                job.work = job.work_before
+                job.work, job.forks, job.idle = job.work_before, job.forks_before, job.idle_before
             return status
         job.height -= 1
         for child in range(parent + 1, job.height + 1):
