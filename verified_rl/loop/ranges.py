@@ -38,6 +38,8 @@ class Range:
             raise VerifiedRLError(f"the range of {name!r} is not finite, {given!r}: give finite bounds")
         if not numbers or numbers[0] > numbers[-1]:
             raise VerifiedRLError(f"the range of {name!r} is empty, {given!r}: low must not be above high")
+        if not math.isfinite(numbers[-1] - numbers[0]):
+            raise VerifiedRLError(f"the width of {name!r} overflows, {given!r}: give a narrower range")
         return cls(numbers[0], numbers[-1], tuple(numbers) if is_set and len(numbers) > 1 else ())
 
     def sample(self, rng: np.random.Generator, shape: int | tuple[int, ...]) -> Floats:
