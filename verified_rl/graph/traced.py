@@ -81,7 +81,10 @@ class Traced(NDArrayOperatorsMixin):
         return hash(self._value())
 
     def __format__(self, spec: str) -> str:
-        return repr(self)
+        return self._text(lambda value: format(value, spec))
+
+    def __str__(self) -> str:
+        return self._text(str)
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -124,7 +127,7 @@ class Traced(NDArrayOperatorsMixin):
         return self.copy()
 
     def __repr__(self) -> str:
-        return f"Traced(shape={self.shape}, dtype={self.dtype})"
+        return self._text(repr)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -220,6 +223,16 @@ class Traced(NDArrayOperatorsMixin):
         if value.dtype.kind == "f" and not self.kinds <= {"float32", "float64"}:
             raise self.tracer.refuse("this array holds whole numbers at some times; give it a float dtype")
         return loosened(self.tracer, value.slots, SINGLE_ROUNDING) if "float32" in self.kinds else value.slots
+
+    def _text(self, spell: Callable[[Any], str]) -> str:
+        if (path := self.tracer.path) is None:
+            return f"Traced(shape={self.shape}, dtype={self.dtype})"
+        if (known := self.concrete()) is not None:
+            return spell(known)
+        whole = self.ndim == 0 and len(self.kinds) == 1 and self.dtype.kind in "iu"
+        if path.spells_out and whole and self.slots.item() in self.tracer.domains:
+            return spell(self.tracer.lift(path.count(self)).with_kinds(self.kinds).concrete())
+        return path.text()
 
     def _value(self) -> float:
         if (known := self.concrete()) is not None:

@@ -33,6 +33,16 @@ class Path(Protocol):
     def fork_on_rows(self) -> None:
         """Start the trace again with `forks_on_rows`, unless it is set already."""
 
+    def text(self) -> str:
+        """A stand-in for text that is made from the state."""
+
+    @property
+    def spells_out(self) -> bool:
+        """Whether a whole number with few values gives its true text, on a path for each."""
+
+    def spell_out(self) -> None:
+        """Start the trace again with `spells_out`, unless it is set already."""
+
 
 class Tracer:
     """Hands out traced inputs, and records what is done with them.

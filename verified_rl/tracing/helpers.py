@@ -10,6 +10,7 @@ from verified_rl.tracing.identity import with_probes
 from verified_rl.tracing.joins import joined
 from verified_rl.tracing.paths import SANDBOXED
 from verified_rl.tracing.statements import with_joins
+from verified_rl.tracing.texts import with_text_filters
 
 if TYPE_CHECKING:
     from verified_rl.tracing.world import World
@@ -31,6 +32,7 @@ class Helper:
         """The same code, over translated globals, closure and defaults."""
         world, function = self._world, self.stands_for
         code = with_probes(with_joins(function.__code__) if world.explorer.crowded else function.__code__)
+        code = with_text_filters(code) if world.explorer.makes_text else code
         real = function.__globals__.get(SANDBOXED, function.__globals__)
         known = {name: real.get(name) for name in ("__name__", "__package__")}
         names = world.globals.setdefault(id(real), {**known, SANDBOXED: real, "__builtins__": world.builtins})

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from verified_rl.graph.ir import Op
+from verified_rl.graph.text import Text
 from verified_rl.graph.traced import Traced
 from verified_rl.graph.tracer import Tracer
 from verified_rl.tracing.paths import Fork, Leaf, Tree
@@ -21,6 +22,13 @@ _Pair = tuple[int, int]
 
 class Unmergeable(Exception):
     """Two paths give results of different forms."""
+
+
+class _Unlike(Unmergeable):
+    """Worded only when it is shown, since to make text of a traced value starts the trace again."""
+
+    def __str__(self) -> str:
+        return "{!r:.60} on one path and {!r:.60} on another".format(*self.args)
 
 
 def merged(tracer: Tracer, tree: Tree, pick: Callable[[Any], Any] = lambda value: value) -> Any:
@@ -72,6 +80,8 @@ class _Choice:
         self._chosen: dict[_Pair, int] = {}
 
     def between(self, a: Any, b: Any) -> Any:
+        if type(a) is type(b) is Text:
+            return a if a.may_be_empty else b
         if a is b or (type(a) is type(b) and isinstance(a, str | int | float | np.generic) and a == b):
             return a
         if (a is UNBOUND and isinstance(b, NUMBERS)) or (b is UNBOUND and isinstance(a, NUMBERS)):
@@ -89,7 +99,7 @@ class _Choice:
             return {key: self.between(a[key], b[key]) for key in a}
         if isinstance(a, list | tuple) and type(a) is type(b) and len(a) == len(b):
             return _like(a, [self.between(*pair) for pair in zip(a, b, strict=True)])
-        raise Unmergeable(f"{a!r:.60} on one path and {b!r:.60} on another")
+        raise _Unlike(a, b)
 
     def _same(self, a: int, b: int) -> bool:
         return a == b or (

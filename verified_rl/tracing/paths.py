@@ -19,6 +19,7 @@ import numpy as np
 
 from verified_rl.errors import UnsupportedError, VerifiedRLError
 from verified_rl.graph.ir import Op
+from verified_rl.graph.text import Text
 from verified_rl.graph.traced import Traced
 from verified_rl.graph.tracer import Tracer
 from verified_rl.wording import one_line
@@ -84,6 +85,10 @@ class Explorer:
     """All that was read and is no attribute of an owner: its name, and a way to get the real thing."""
     forks_on_rows: bool = False
     """Whether code writes into a row that it has looked up, so that rows must be true views."""
+    makes_text: bool = False
+    """Whether code makes text from the state, so that its strings must be watched."""
+    spells_out: bool = False
+    """Whether it also reads such text."""
 
     def explore(self, run: Callable[[], Any]) -> Tree:
         """The results of `run` on every path. It must start afresh each time that it is called."""
@@ -195,6 +200,21 @@ class _Path:
     def fork_on_rows(self) -> None:
         if not self.forks_on_rows:
             self._explorer.forks_on_rows = True
+            raise self._tracer.interrupt(Restart())
+
+    def text(self) -> str:
+        if not self._explorer.makes_text:
+            self._explorer.makes_text = True
+            raise self._tracer.interrupt(Restart())
+        return Text(self._tracer)
+
+    @property
+    def spells_out(self) -> bool:
+        return self._explorer.spells_out
+
+    def spell_out(self) -> None:
+        if not self.spells_out:
+            self._explorer.spells_out = True
             raise self._tracer.interrupt(Restart())
 
     def count(self, value: Traced) -> float:

@@ -126,6 +126,13 @@ class Shadow:
         found = body.inherited("__eq__")
         return body.bind(self, "__eq__", found)(other) if isinstance(found, FunctionType) else self is other
 
+    def __repr__(self) -> str:
+        body = body_of(self)
+        return path.text() if (path := body.world.tracer.path) else f"a {body.cls.__name__}"
+
+    def __format__(self, spec: str) -> str:
+        return repr(self)
+
     def __hash__(self) -> int:
         body = body_of(self)
         return id(self) if body.inherited("__hash__") is object.__hash__ else self.__hash__()

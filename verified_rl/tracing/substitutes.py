@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from verified_rl.errors import UnsupportedError
 from verified_rl.graph import functions, kinds
 from verified_rl.graph.ir import Op
 from verified_rl.graph.numpy_rules import operand
@@ -223,8 +222,6 @@ class LibraryFunction:
 
 
 def _varies(key: Any) -> bool:
-    if isinstance(key, str) and "Traced(shape=" in key:
-        raise UnsupportedError("text made from the state cannot be a key; use a tuple of whole numbers")
     return any(map(_varies, key)) if isinstance(key, tuple) else type(_settled(key)) is Traced
 
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from verified_rl.graph.text import Text
 from verified_rl.graph.traced import Traced
 from verified_rl.tracing.shadows import Body, Shadow, attributes_of, body_of
 
@@ -99,6 +100,8 @@ def _mark(value: Any) -> Any:
         return value.shape, value.slots.tobytes(), value.kinds
     if cls is np.ndarray:
         return value.shape, value.tobytes()
+    if cls is Text:
+        return cls
     if issubclass(cls, int | float | str | np.generic):
         return cls, value if value == value else "nan"
     if issubclass(cls, set | frozenset):

@@ -17,7 +17,7 @@ import numpy as np
 from gymnasium.utils import seeding
 
 from verified_rl.graph.traced import Traced
-from verified_rl.tracing import draws, spaces, statements, substitutes
+from verified_rl.tracing import draws, spaces, statements, substitutes, texts
 from verified_rl.tracing.helpers import Helper
 from verified_rl.tracing.paths import SANDBOXED, Explorer
 from verified_rl.tracing.shadows import Body, Log, Namespace, Opaque, Shadow, attributes_of, body_of
@@ -60,6 +60,7 @@ class World:
         )
         self.builtins = substitutes.builtins_for(self.translate, partial(Opaque, self))
         self.builtins[statements.JOIN] = partial(statements.join, self)
+        self.builtins[texts.TRACER] = self.tracer
         self.globals: dict[int, dict[str, Any]] = {}
         self.first_reads: dict[Key, dict[Any, Any] | None] = {}
         """The attributes that were read before they were assigned, each with its fingerprint at that time."""
@@ -244,6 +245,8 @@ class World:
             ):
                 return getattr(self.translate(instance), function.__name__)
             return self._opaque(function)
+        if function is logging.getLogger:
+            return lambda name=None: self.translate(logging)
         if function is seeding.np_random:
             return lambda seed=None: (self.generator(False), seed)
         if function is gymnasium.spaces.flatten:
