@@ -85,6 +85,7 @@ class AgentStack:
             state=settings.state,
             named=[*settings.initial, *named],
             gaussian_bound=settings.gaussian_bound,
+            originals=self.owners,
         )
         if isinstance(self.owners[-1], AECEnv):
             promise = "no observation changes within a round, as the metadata 'is_parallelizable' says"

@@ -20,16 +20,17 @@ from verified_rl.graph.splice import ancestry, inputs_of, splice
 from verified_rl.graph.traced import Traced
 from verified_rl.graph.tracer import Tracer
 from verified_rl.loop.ranges import Range
-from verified_rl.tracing.aliases import written_by
+from verified_rl.tracing.aliases import refuse_outer_aliases, written_by
 from verified_rl.tracing.draws import Draw
 from verified_rl.tracing.episode import Episode, Place, UntraceableReset
 from verified_rl.tracing.merging import defined, merged, only_where
 from verified_rl.tracing.paths import Tree, outcomes
 from verified_rl.tracing.recording import Outcome
-from verified_rl.tracing.shadows import stored
+from verified_rl.tracing.shadows import attributes_of, stored
 from verified_rl.tracing.spaces import whole_values
 from verified_rl.tracing.terms import Formula, Sample, formulas
-from verified_rl.tracing.trees import is_number, overlap
+from verified_rl.tracing.trees import Path, is_number, overlap
+from verified_rl.tracing.world import Key
 
 _ANY_FLOAT = frozenset({"float32", "float64"})
 
@@ -44,6 +45,7 @@ class EnvTrace:
         state: Sequence[str] | None,
         named: Collection[str],
         sigmas: float | None,
+        originals: Sequence[Any],
     ) -> None:
         self.tracer, self._interface, self._base = Tracer(), interface, len(owners) - 1
         self.observation_spaces, self.action_spaces = map(dict, interface.spaces(owners[0]))
@@ -64,6 +66,8 @@ class EnvTrace:
         episode, no_start = self._episode(
             owners, [*(state or ()), "state", *named, *derived], [*ranged, *derived]
         )
+        self.rewritten = episode.rewritten()
+        refuse_outer_aliases(originals, episode.explorer, episode.reads(), self.rewritten)
         visible, hidden = name_entries(episode, self._base, state, usual)
         self.entries: dict[str, Entry] = {**visible, **hidden}
         self.variables = {name: entry.slot(episode.variables) for name, entry in self.entries.items()}
@@ -85,12 +89,8 @@ class EnvTrace:
             ranged,
         )
         self._bound_draws(episode, no_start, sigmas)
-        reads = {key for each in outcomes(episode.steps) for key in each.reads}
-        changing = {
-            key for tree in (episode.steps, episode.resets) for each in outcomes(tree) for key in each.values
-        }
-        self.constants = sorted(reads - changing - {place.key for place in episode.variables})
-        """The attributes that `step` reads and that nothing changes."""
+        self.constants = _constants(episode, owners)
+        """The attributes that the trace took from the owners, each with the paths to the parts that vary."""
         ends, written = (
             [*outcomes(episode.resets), *outcomes(episode.steps)],
             written_by([*outcomes(episode.steps)]),
@@ -279,3 +279,14 @@ class EnvTrace:
             self.assumptions.append(f"Gaussian draws stay within {sigmas:g} standard deviations")
         whole = [name for name, each in self.kinds.items() if kinds.widest(each).kind != "f"]
         self.starts = Starts(self.tracer, first, self.visible, whole, sources)
+
+
+def _constants(episode: Episode, owners: Sequence[Any]) -> dict[Key, list[Path]]:
+    keys = episode.reads() | {place.key for place in episode.variables}
+    if episode.resets is None:  # there is no telling what reset reads
+        keys |= {(i, name) for i, owner in enumerate(owners) for name in attributes_of(owner)}
+        keys -= {(i, name) for i in range(len(owners)) for name in ("spec", "_np_random", "_np_random_seed")}
+    varying = [*episode.carried, *episode.logs]
+    return {
+        key: [place.path for place in varying if place.key == key] for key in sorted(keys - episode.renewed())
+    }

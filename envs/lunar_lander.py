@@ -61,6 +61,9 @@ class LunarLanderPlant(Plant):
 
     state_names = STATE_NAMES
     hidden_names = ("age",)
+    constants: Mapping[Any, Any] = {
+        (0, name): () for name in ("continuous", "gravity", "enable_wind", "wind_power", "turbulence_power")
+    }
     assumptions = (
         "in free flight, Box2D's lander moves as one rigid body does, "
         f"to within {SAFETY_FACTOR} times the largest residual that was measured",

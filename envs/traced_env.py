@@ -26,6 +26,7 @@ class TracedPlant(Plant):
     :param state: Names of attributes, or of the entries of `env.state`.
     :param named: The names in the user's `initial`. A constant among them becomes a variable.
     :param gaussian_bound: In standard deviations.
+    :param originals: What the owners are copies of.
     """
 
     def __init__(
@@ -36,10 +37,11 @@ class TracedPlant(Plant):
         state: Sequence[str] | None = None,
         named: Collection[str] = (),
         gaussian_bound: float | None = None,
+        originals: Sequence[Any],
     ) -> None:
         interface = interface or Interface()
         try:
-            trace = self._trace = EnvTrace(owners, interface, state, named, gaussian_bound)
+            trace = self._trace = EnvTrace(owners, interface, state, named, gaussian_bound, originals)
         except UnsupportedError as error:
             advice = (
                 "" if "Verifiable(" in str(error) else "; or write a model, Verifiable(env, dynamics=...)"
@@ -55,7 +57,7 @@ class TracedPlant(Plant):
             trace.undefined_when,
             trace.edges,
         )
-        self.constants = trace.constants
+        self.constants, self.rewritten = trace.constants, trace.rewritten
         self.shares_observation, self.rewrites_observation = (
             trace.shares_observation,
             trace.rewrites_observation,

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import cloudpickle
 import gymnasium
+from gymnasium.error import AlreadyPendingCallError, ClosedEnvironmentError
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
+from verified_rl.envs.agreement import refuse_differences, unchecked
 from verified_rl.envs.frames import Stacked
 from verified_rl.envs.interface import arrays_in, assembled
 from verified_rl.envs.pettingzoo import is_multi_agent, plant_of_agents
-from verified_rl.envs.wrappers import Stack, layers_of, significant
+from verified_rl.envs.wrappers import Stack, layers_of
 
 from verified_rl.errors import UnsupportedError, VerifiedRLError
 from verified_rl.loop.layers import Layer, Normalized
 from verified_rl.loop.normalization import Normalization
 from verified_rl.loop.parts import Plant
-from verified_rl.tracing.trees import fingerprint, is_number, walk
+from verified_rl.wording import one_line
 
 _BYSTANDERS = ("VecMonitor", "VecCheckNan", "VecVideoRecorder")
 _KNOWN = (*_BYSTANDERS, "VecNormalize", "VecFrameStack", "VecExtractDictObs", "DummyVecEnv", "SubprocVecEnv")
@@ -41,13 +44,13 @@ def plant_of_environment(
         if hasattr(env, "num_envs"):
             plant = _Buffered(plant)
     else:
-        stack, others = _stacks(env)
-        core, outside = stack.core(named)
-        _refuse_differences(
-            stack, others, [(outside + owner, name) for owner, name in getattr(core, "constants", ())]
-        )
+        remote = _kind(env) == "SubprocVecEnv" or type(env) is AsyncVectorEnv
+        stack, core, outside, others = (_from_workers if remote else _from_here)(env, named)
         plant = stack.around(core, outside, observation_noise, action_noise)
-        if _kind(env) == "DummyVecEnv":
+        if others:
+            refuse_differences(stack, core, outside, others, named, (observation_noise, action_noise))
+            plant.assumptions = (*plant.assumptions, *unchecked(stack, remote))
+        if _kind(env) == "DummyVecEnv" or isinstance(env, VectorEnv):
             plant = _Buffered(plant)
     return _under(vectors[::-1], plant, normalization)
 
@@ -96,74 +99,80 @@ def _kind(env: Any) -> str:
     return theirs[0].__name__
 
 
-def _stacks(env: Any) -> tuple[Stack, list[list[Any]]]:
-    """The first environment, and the layers of the others in its vector."""
-    if isinstance(env, gymnasium.vector.VectorEnv):
-        if type(env) is not gymnasium.vector.SyncVectorEnv:
+def _from_here(env: Any, named: Collection[str]) -> tuple[Stack, Plant, int, list[Any]]:
+    """The first environment, its core as `Stack.core` gives it, and the others in its vector."""
+    if isinstance(env, VectorEnv):
+        if type(env) is not SyncVectorEnv:
             raise UnsupportedError(
-                f"{type(env).__name__} is not understood: give one environment, from gym.make"
+                f"{type(env).__name__} is not understood: give one environment, from gym.make, "
+                'or an unwrapped vector from gym.make_vec(..., vectorization_mode="sync")'
             )
-    elif _kind(env) == "SubprocVecEnv":
-        env.set_attr(_COURIER, _Courier())
-        stacks = [cloudpickle.loads(parcel) for parcel in env.env_method(_COURIER)]
-        for stack in stacks:
-            if isinstance(stack, VerifiedRLError):
-                raise stack
-        return stacks[0], [stack.layers for stack in stacks[1:]]
     elif isinstance(env, str):
         raise VerifiedRLError(f"env is the text {env!r:.60}: give an environment, gym.make({env!r:.60})")
-    elif not _kind(env):
-        if not isinstance(env, gymnasium.Env):
-            raise VerifiedRLError(
-                f"env is {env!r:.60}: give a Gymnasium or PettingZoo environment, or a Dynamics"
-            )
-        return Stack.of(env), []
-    return Stack.of(env.envs[0]), [significant(layers_of(each)) for each in env.envs[1:]]
-
-
-def _refuse_differences(
-    stack: Stack, others: Sequence[Sequence[Any]], constants: Sequence[tuple[int, str]]
-) -> None:
-    def numbers(layers: Sequence[Any], depth: int, name: str) -> list[Any]:
-        parts = walk(getattr(layers[depth], name, None))
-        return [fingerprint(part) for _, part in parts if is_number(part) or isinstance(part, str)]
-
-    for layers in others:
-        alike = [type(each).__qualname__ for each in layers] == [
-            type(each).__qualname__ for each in stack.layers
-        ]
-        names = (
-            [key[1] for key in constants if numbers(layers, *key) != numbers(stack.layers, *key)]
-            if alike
-            else ["their classes"]
+    elif not _kind(env) and not isinstance(env, gymnasium.Env):
+        raise VerifiedRLError(
+            f"env is {env!r:.60}: give a Gymnasium or PettingZoo environment, or a Dynamics"
         )
-        if names:
-            raise UnsupportedError(
-                f"the environments of the vector differ in {names[0]}: give one of them as `env`, "
-                "with a range for that constant in `initial`"
-            )
+    first, *others = [env] if isinstance(env, gymnasium.Env) else env.envs
+    stack = Stack.of(first)
+    return stack, *stack.core(named), others
+
+
+def _from_workers(env: Any, named: Collection[str]) -> tuple[Stack, Plant, int, list[Any]]:
+    """The same. The first is traced in its own process, since views and globals do not survive the trip."""
+    couriers = [_Courier(list(named)), *[_Courier(None)] * (env.num_envs - 1)]
+    if type(env) is AsyncVectorEnv:
+        try:
+            env.set_attr(_COURIER, couriers)
+        except (AlreadyPendingCallError, ClosedEnvironmentError) as error:
+            raise VerifiedRLError(
+                f"the vector is closed, or waits for a step ({type(error).__name__}): give an idle one"
+            ) from None
+        parcels = env.call(_COURIER)
+    else:
+        for index, courier in enumerate(couriers):
+            env.set_attr(_COURIER, courier, index)
+        parcels = env.env_method(_COURIER)
+    first, *others = answers = [cloudpickle.loads(parcel) for parcel in parcels]
+    for answer in answers:
+        if isinstance(answer, VerifiedRLError):
+            raise answer
+    stack, core, outside = first
+    return stack, core, outside, others
 
 
 class _Courier:
-    """Runs in a worker of SubprocVecEnv, which any exception or unpicklable answer would kill."""
+    """Runs in a vector's worker, which any exception or unpicklable answer would kill."""
+
+    def __init__(self, named: Collection[str] | None) -> None:
+        """With `named` None, it brings the stack without its core."""
+        self._named = named
 
     def __call__(self) -> bytes:
         try:
             # The worker's protocol passes a method no reference to the outermost wrapper.
             env = sys._getframe(1).f_locals["env"]
-            delattr(env, _COURIER)
-            return cloudpickle.dumps(Stack.of(env))
+            for layer in layers_of(env):
+                vars(layer).pop(_COURIER, None)
+            stack = Stack.of(env)
+            answer = stack if self._named is None else (stack, *stack.core(self._named))
+            stack.originals = stack.layers
+            return cloudpickle.dumps(answer)
         except VerifiedRLError as error:
             return cloudpickle.dumps(error)
         except Exception as error:
-            advice = "give the verifier a separate one as `env`"
+            advice = (
+                'give the verifier a separate one as `env`, or use vectorization_mode="sync" or DummyVecEnv'
+            )
             return cloudpickle.dumps(
-                UnsupportedError(f"the environment cannot leave its process ({error}): {advice}")
+                UnsupportedError(
+                    f"the environment cannot leave its process ({one_line(str(error))}): {advice}"
+                )
             )
 
 
 class _Buffered(Layer):
-    """DummyVecEnv stores observations with the dtype of their space."""
+    """DummyVecEnv and Gymnasium's vectors store observations with the dtype of their space."""
 
     def seen(self, agent: str, observation: Any, noise: Mapping[str, Any]) -> Any:
         space = self.observation_spaces[agent]

@@ -24,6 +24,7 @@ from verified_rl.loop.disturbances import disturbed
 from verified_rl.loop.dynamics import Dynamics
 from verified_rl.loop.layers import Act, Configured, Layer, RealLayer
 from verified_rl.loop.parts import SOLE_AGENT, Plant, RealPlant
+from verified_rl.tracing.aliases import holders
 from verified_rl.tracing.shadows import attributes_of
 
 _BYSTANDERS = {
@@ -54,6 +55,8 @@ class Stack:
     layers: list[Any]
     settings: Settings
     time_limit: int | None
+    originals: list[Any]
+    """What the layers are copies of."""
 
     @classmethod
     def of(cls, env: Any) -> Stack:
@@ -70,7 +73,7 @@ class Stack:
             if isinstance(layer, NormalizeObservation):
                 layer.update_running_mean = False
         limits = [each._max_episode_steps for each in every if isinstance(each, gymnasium.wrappers.TimeLimit)]
-        return cls(layers, _settings_of(every), min(limits, default=None))
+        return cls(layers, settings_of(every), min(limits, default=None), kept)
 
     def core(self, named: Collection[str] = ()) -> tuple[Plant, int]:
         """The plant of the environment and its stateful wrappers, and how many layers lie outside it."""
@@ -100,8 +103,16 @@ class Stack:
         """Wrappers may get the environment's own array as the observation, and write into it or keep it."""
         settings = self.settings
         plant = TracedPlant(
-            self.layers[outside:], state=settings.state, named=named, gaussian_bound=settings.gaussian_bound
+            self.layers[outside:],
+            state=settings.state,
+            named=named,
+            gaussian_bound=settings.gaussian_bound,
+            originals=self.originals[outside:],
         )
+        changing = [part for place in plant.rewritten for part in holders(self.originals[outside:], *place)]
+        for depth in range(outside) if changing else ():
+            if not _is_stateless(self.layers[depth:], changing=changing):  # it may reach them by a global
+                return self._traced(depth, named)
         for depth in reversed(range(outside)) if plant.shares_observation else ():
             wrapper = self.layers[depth]
             if isinstance(wrapper, FrameStackObservation):
@@ -170,7 +181,7 @@ def _only(layer: Any, classes: Mapping[str, str]) -> bool:
     return all(name in classes.get(module, "").split() for module, name in places)
 
 
-def _settings_of(layers: Sequence[Any]) -> Settings:
+def settings_of(layers: Sequence[Any]) -> Settings:
     return Settings.merged([each.settings for each in layers if isinstance(each, Verifying)])
 
 
@@ -191,7 +202,7 @@ def _refuse_out_of_reach(layers: Sequence[Any]) -> None:
                     f"the observation is an image of shape {space.shape}, but a proof needs a policy that "
                     "observes a vector of numbers computed from the state"
                 )
-    if _is_lunar_lander(env) or _settings_of(layers).dynamics is not None:
+    if _is_lunar_lander(env) or settings_of(layers).dynamics is not None:
         return
     for module, simulator in _SIMULATORS.items():
         if any(cls.__module__.startswith(module) for cls in type(env).__mro__):
@@ -218,9 +229,9 @@ def _model_of(env: Any, dynamics: Dynamics | None) -> Plant:
     return LunarLanderPlant(env)
 
 
-def _is_stateless(layers: Sequence[Any], read_only: bool = False) -> bool:
+def _is_stateless(layers: Sequence[Any], read_only: bool = False, changing: Sequence[Any] = ()) -> bool:
     """Whether the first can be traced apart from those inside it, or is a plain frame stack."""
-    wrapper, inner = layers[0], [attributes_of(each) for each in layers[1:]]
+    wrapper, inner = layers[0], [*map(attributes_of, layers[1:]), *changing]
     if _only(wrapper, {FrameStackObservation.__module__: "FrameStackObservation"}):
         return True
     if _only(wrapper, {"gymnasium.core": "ObservationWrapper"}):

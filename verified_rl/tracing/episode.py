@@ -13,7 +13,7 @@ from verified_rl.errors import UnsupportedError
 from verified_rl.graph.kinds import Kinds
 from verified_rl.graph.traced import Traced, kinds_of
 from verified_rl.graph.tracer import Tracer
-from verified_rl.tracing.aliases import refuse_aliases
+from verified_rl.tracing.aliases import refuse_aliases, written_by
 from verified_rl.tracing.merging import Unmergeable, defined, merged
 from verified_rl.tracing.paths import Explorer, Tree, outcomes
 from verified_rl.tracing.recording import Method, Outcome, Recorder, unknown
@@ -91,6 +91,21 @@ class Episode:
             )
         resets, steps = list(outcomes(self.resets)), list(outcomes(self.steps))
         refuse_aliases(self._owners, self.explorer, resets, steps, {place.key for place in self.variables})
+
+    def reads(self) -> set[Key]:
+        """The attributes that some path reads before it assigns them."""
+        return {key for each in self._outcomes() for key in each.reads}
+
+    def renewed(self) -> set[Key]:
+        """The attributes that `reset` always assigns, whatever they held."""
+        assigned = [each.assignments - each.reads for each in outcomes(self.resets)]
+        return set.intersection(*assigned) if assigned else set()
+
+    def rewritten(self) -> list[Place]:
+        """What changes within the very arrays and objects that the owners hold now."""
+        written, renewed = written_by(self._outcomes()), self.renewed()
+        places = [*(place for place in self.variables if place.key in written), *self.logs]
+        return [place for place in places if place.key not in renewed]
 
     def following(self, outcome: Outcome, place: Place) -> Traced:
         """A variable's value at the end of a path."""
@@ -200,9 +215,7 @@ class Episode:
     def _carry_over(self) -> bool:
         """Let `reset` find unknown values in what episodes change and it does not simply overwrite."""
         resets, steps = list(outcomes(self.resets)), list(outcomes(self.steps))
-        overwritten = set.intersection(*(each.assignments - each.reads for each in resets))
-        read = {key for each in self._outcomes() for key in each.reads}
-        read |= {place.key for place in self.variables}
+        overwritten, read = self.renewed(), self.reads() | {place.key for place in self.variables}
         news, used = False, set(self._before)
         for each in resets + steps:
             for key in (each.values.keys() & read) - overwritten:
