@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -55,7 +56,7 @@ class Portfolio:
             self._measure_share()
         found = found or Finding(Verdict.UNKNOWN, "auto", self._reason(), assumptions=self._exact_assumptions)
         horizon = max(found.proven_horizon, self._horizon, self.cells.proven_horizon)
-        return Finding(**{**vars(found), "proven_horizon": horizon})
+        return dataclasses.replace(found, proven_horizon=horizon)
 
     def _round(self, work: float) -> Finding | None:
         cells, problem, solver = self.cells, self._problem, self._options.solver
@@ -150,7 +151,7 @@ class Portfolio:
                 decide = functools.partial(exact.decide, problem, bounds="affine", solver=solver, box=box)
                 found = self._try((box[0].tobytes(), box[1].tobytes()), portion.work_left, decide, portion)
                 if found and found.verdict == Verdict.VIOLATED:
-                    return found
+                    return dataclasses.replace(found, proven_horizon=-1)  # its own is that of one box
                 if found:
                     cells.take_as_proven(path, depth)
                     self._exact_assumptions = tuple(
