@@ -13,7 +13,7 @@ def filtered(function, seen):
     note = Filter(lambda value: seen.append(value) or value)
     code = with_filters(
         function.__code__,
-        lambda each: (
+        lambda each, following: (
             note if each.opname == "CONTAINS_OP" else None,
             note if each.opname in ("CALL", "BINARY_OP", "BUILD_STRING") else None,
         ),

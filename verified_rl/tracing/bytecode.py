@@ -22,8 +22,8 @@ class Filter:
         return self._function(value)
 
 
-Choice = Callable[[dis.Instruction], tuple[Filter | None, Filter | None]]
-"""The filters for the top of the stack before and after an instruction."""
+Choice = Callable[[dis.Instruction, dis.Instruction], tuple[Filter | None, Filter | None]]
+"""The filters for the top of the stack before and after an instruction, given that and the next one."""
 
 
 def with_filters(code: CodeType, choose: Choice) -> CodeType:
@@ -37,8 +37,8 @@ def with_filters(code: CodeType, choose: Choice) -> CodeType:
 
     pieces = _pieces(code)
     blocks = []
-    for instruction, _, raw in pieces:
-        before, after = map(applying, choose(instruction))
+    for (instruction, _, raw), (following, _, _) in zip(pieces, pieces[1:] + pieces[-1:], strict=True):
+        before, after = map(applying, choose(instruction, following))
         blocks.append(
             _jump(instruction, raw, 0) if instruction.opcode in dis.hasjrel else before + raw + after
         )

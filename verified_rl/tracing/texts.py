@@ -62,7 +62,7 @@ _MADE = Filter(_recognised)
 _SEARCHED = Filter(lambda value: _Searched(value) if type(value) is str else value)
 
 
-def _filters(instruction: dis.Instruction) -> tuple[Filter | None, Filter | None]:
+def _filters(instruction: dis.Instruction, _: dis.Instruction) -> tuple[Filter | None, Filter | None]:
     name = instruction.opname
     searches = name == "CONTAINS_OP" or (
         name in ("LOAD_METHOD", "LOAD_ATTR") and instruction.argval in _SEARCHES.split()
