@@ -25,7 +25,7 @@ from verified_rl.search.options import Options
 from verified_rl.search.problem import Problem
 from verified_rl.search.solve import solve
 
-EVERY, CAP = 5, 30.0
+EVERY, CAP = 5, 60.0
 UNKNOWN = vrl.Verdict.UNKNOWN
 
 
