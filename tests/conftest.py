@@ -2,6 +2,7 @@
 
 import os
 import site
+import sys
 from pathlib import Path
 
 import pytest
@@ -28,3 +29,13 @@ def own_home(tmp_path_factory):
         patch.setenv("PYTHONUSERBASE", site.getuserbase())
         patch.setenv("HOME", str(home))
         yield
+
+
+@pytest.fixture(autouse=True)
+def kernels_are_compiled_once():
+    """Arguments of another type would have a kernel compiled again, in the middle of a user's time-out."""
+    yield
+    kernels = {"bounds.flow": "follow", "bounds.interval": "_propagate", "graph.concrete": "_simulate"}
+    for module, name in kernels.items():
+        if loaded := sys.modules.get(f"verified_rl.{module}"):
+            assert len(getattr(loaded, name).signatures) <= 1

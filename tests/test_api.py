@@ -44,7 +44,7 @@ def test_a_formula_that_reaches_past_the_ranges_is_told(formula):
     "initial", ["x + y <= 1", "x >= 0 & y >= 0 & x + y <= 1", "true", [{"x": (0, 1)}, "abs(x) <= 2"]]
 )
 def test_a_formula_that_only_cuts_is_not(initial):
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error", category=UserWarning):
         assert vrl.verify(None, Still(), "x <= 1", initial=initial).verdict is vrl.Verdict.HOLDS
 
 

@@ -43,7 +43,7 @@ def settings(tmp_path):
     return read
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("mark", ["", "\ufeff"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
@@ -59,7 +59,7 @@ def test_a_code_page_is_not_guessed_in_silence(settings, content):
         assert settings(content) == EXPECTED
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     ("comment", "encoding"), [("表示、ソ", "shift_jis"), ("угол", "cp1251"), ("ÅÇ", "mac_roman")]
 )

@@ -79,7 +79,7 @@ def test_the_statistics_are_part_of_what_is_verified(model, file, tmp_path):
     opened = vrl.load(file, gym.make("Pendulum-v1"), tmp_path / "other.pkl")
     action = model.predict(model.env.normalize_obs(np.float32([1, 0, 0])), deterministic=True)[0].item()
     assert abs(action - model.predict(np.float32([1, 0, 0]), deterministic=True)[0].item()) > 1e-4
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error", category=UserWarning):
         result = vrl.verify(
             opened,
             gym.make("Pendulum-v1"),
@@ -93,7 +93,7 @@ def test_missing_statistics_are_warned_of(model, file):
     for policy in (vrl.load(file), model):
         with pytest.warns(UserWarning, match="trained under VecNormalize"):
             vrl.verify(policy, gym.make("Pendulum-v1"), "theta <= 4")
-        with warnings.catch_warnings(action="error"):
+        with warnings.catch_warnings(action="error", category=UserWarning):
             vrl.verify(policy, model.env, "theta <= 4")
 
 

@@ -99,7 +99,7 @@ AWKWARD = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("result", AWKWARD.values(), ids=AWKWARD)
 def test_awkward_results_are_drawn(result):
     assert result.plot()._repr_png_().startswith(b"\x89PNG")

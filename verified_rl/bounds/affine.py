@@ -215,7 +215,7 @@ def _forms(program: Program, effort: Effort, symbols: int) -> Forms:
         head,
         aligned(len(values), symbols),
         np.zeros(2, np.int64),
-        effort.negligible,
+        float(effort.negligible),  # an int would have the kernel compiled anew
         effort.primary,
         effort.second_order,
         kinds,
