@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import multiprocessing
-import resource
 from concurrent.futures import ProcessPoolExecutor
 from itertools import combinations
 from pathlib import Path
@@ -13,6 +12,7 @@ from mpe2 import simple_spread_v4
 
 import verified_rl as vrl
 from benchmarks import harness
+from benchmarks.harness import peak_megabytes
 from benchmarks.paper.spread_agents import LANDMARKS, fixed_landmarks, on_a_landmark, stored_agents
 
 HALF_WIDTH, HEIGHT, RADIUS = 0.05, 0.4, 0.15
@@ -41,20 +41,16 @@ def rows(count: int) -> list[list[Any]]:
     model, env = stored_agents(count), simple_spread_v4.parallel_env(N=count)
     initial = boxes_above_landmarks(count)
     vrl.verify(model, env, "G[0,1] agent_0.x <= 9", initial=initial)  # loads the kernels
-    before, found = _peak_megabytes(), []
+    before, found = peak_megabytes(), []
     for name, spec in specs(count).items():
         result = vrl.verify(model, env, spec, initial=initial, timeout=TIMEOUT)
         steps = f"{result.statistics.get('cell_steps', 0):,.0f}"
-        memory = f"{_peak_megabytes():.0f} (+{_peak_megabytes() - before:.0f})"
+        memory = f"{peak_megabytes():.0f} (+{peak_megabytes() - before:.0f})"
         verdict = (
             f"unknown past step {result.proven_horizon}" if result.verdict == "unknown" else result.verdict
         )
         found.append([count, name, verdict, f"{result.seconds:.2f}", steps, memory])
     return found
-
-
-def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # Linux counts in kilobytes
 
 
 def measure(shared: Path) -> str:

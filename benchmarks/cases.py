@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import resource
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,7 +30,3 @@ def case(shared: Path, name: str, reach: float | None = None) -> Case:
     with warnings.catch_warnings(action="ignore"):
         policy = vrl.load(shared / f"{path}.zip", env)
     return Case(policy, env, dict.fromkeys(["theta", "theta_dot"], (-reach, reach)) if reach else {})
-
-
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

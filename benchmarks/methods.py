@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import multiprocessing
-import resource
 from pathlib import Path
 
 import numpy as np
 
 import verified_rl as vrl
-from benchmarks.harness import main, table
+from benchmarks.harness import main, peak_megabytes, table
 from benchmarks.paper.train import PENDULUM
 from verified_rl.api import prepare
 from verified_rl.graph.concrete import evaluate, simulate
@@ -43,9 +42,9 @@ def report(system: System, spec: str, method: str, sink: multiprocessing.Queue) 
     """Runs in a process of its own, so that the peak of its memory is this proof's."""
     options = Options(method, TIMEOUT, workers=1)
     solve(Problem.pose(system, parse("X theta <= 0.1")), options)  # touches the libraries' own pages
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_megabytes()
     result = solve(Problem.pose(system, parse(spec)), options)
-    sink.put((result, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024))
+    sink.put((result, peak_megabytes() - before))
 
 
 def cells(system: System, spec: str, method: str) -> list[str]:

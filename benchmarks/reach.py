@@ -5,7 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 
 from benchmarks import harness
-from benchmarks.cases import case, peak_megabytes
+from benchmarks.cases import case
+from benchmarks.harness import peak_megabytes
 from benchmarks.paper.instances import outcome
 
 POLE = "abs(theta) <= 0.2094"

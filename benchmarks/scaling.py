@@ -8,7 +8,8 @@ from pathlib import Path
 
 import verified_rl as vrl
 from benchmarks import harness
-from benchmarks.cases import case, peak_megabytes
+from benchmarks.cases import case
+from benchmarks.harness import peak_megabytes
 from verified_rl.cluster import connect
 
 LONG_PROOF = "G[0,40] abs(theta) <= 0.2094"

@@ -11,7 +11,8 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 import verified_rl as vrl
 from benchmarks import harness
-from benchmarks.cases import Case, case, peak_megabytes
+from benchmarks.cases import Case, case
+from benchmarks.harness import peak_megabytes
 from verified_rl import blas
 from verified_rl.api import prepare
 from verified_rl.arrays import Floats

@@ -17,6 +17,7 @@ from sb3_contrib import RecurrentPPO
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 from verified_rl.envs.simple_spread import SimpleSpreadPlant
 
+from benchmarks.paper.train import save_small
 from verified_rl.arrays import Floats
 from verified_rl.graph.concrete import evaluate
 from verified_rl.graph.tracer import Tracer
@@ -154,12 +155,5 @@ if __name__ == "__main__":
     trained = train(options.count, options.timesteps or 400_000 * options.count)
     moving, still = (mean_return(model, options.count) for model in (trained, None))
     print(f"return {moving:.1f}, standing still {still:.1f}")
-    rollout = [
-        "_last_obs",
-        "_last_original_obs",
-        "_last_episode_starts",
-        "_last_lstm_states",
-        "ep_info_buffer",
-    ]
     trained.learning_rate = 1e-2  # a schedule would be stored as code, with the path of this file
-    trained.save(checkpoint(options.count), exclude=[*rollout, "lr_schedule"])
+    save_small(trained, checkpoint(options.count))

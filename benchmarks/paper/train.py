@@ -88,6 +88,12 @@ def checkpoint(name: str) -> Path:
     return Path(__file__).parent / "policies" / f"{name}.zip"
 
 
+def save_small(model: RecurrentPPO, path: Path) -> None:
+    """Without the last rollout, or the schedule, which would be stored as code."""
+    rollout = ["_last_obs", "_last_original_obs", "_last_episode_starts", "_last_lstm_states"]
+    model.save(path, exclude=[*rollout, "ep_info_buffer", "lr_schedule"])
+
+
 def mean_return(policy: Any, task: Task, episodes: int = 20) -> float:
     env = make_vec_env(task.make, episodes, seed=1000)
     return float(np.mean(evaluate_policy(policy, env, episodes, return_episode_rewards=True)[0]))
@@ -161,11 +167,4 @@ if __name__ == "__main__":
         trained = train(each)
         print(f"{each}: return {mean_return(trained, POLICIES[each][0]):.0f}", flush=True)
         trained.policy.optimizer.state.clear()
-        rollout = [
-            "_last_obs",
-            "_last_original_obs",
-            "_last_episode_starts",
-            "_last_lstm_states",
-            "ep_info_buffer",
-        ]
-        trained.save(checkpoint(each), exclude=[*rollout, "lr_schedule"])
+        save_small(trained, checkpoint(each))

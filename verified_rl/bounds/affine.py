@@ -29,7 +29,7 @@ from verified_rl.search.budget import WORK_PER_SECOND
 if TYPE_CHECKING:
     from verified_rl.search.problem import Problem
 
-MOST_PRIMARY = 24
+_MOST_PRIMARY = 24
 _MOST_SECOND_ORDER = 8
 _MOST_FORKS_IN_A_STEP = 256
 _SECONDS_BETWEEN_PAUSES = 0.02
@@ -79,7 +79,7 @@ class Effort:
         return head_size(self.primary, self.second_order)
 
     def work_per_step(self, loop: Loop) -> float:
-        """From a fit of the kernel's time to the sizes of its operations."""
+        """A rough estimate of the kernel's time, from the sizes of its operations."""
         tape, width = loop.step.tape, self.columns + self.kept_symbols + 0.5 * loop.step.shared.sum()
         seconds = 1e-6 + tape.slot_count * (4e-8 + 1e-10 * width) + 4e-11 * len(tape.numbers) * width
         return float(seconds * WORK_PER_SECOND)
@@ -228,7 +228,7 @@ def widest_dimensions(widths: Floats, count: int) -> Ints:
 
 
 def primary_count(low: Floats, high: Floats) -> int:
-    return min(max(1, int(np.count_nonzero(low < high))), MOST_PRIMARY)
+    return min(max(1, int(np.count_nonzero(low < high))), _MOST_PRIMARY)
 
 
 def unroll(problem: Problem, low: Floats, high: Floats, steps: int) -> Iterator[interval.Bounds]:

@@ -56,8 +56,7 @@ JOB = np.dtype(
             *("depth", "leaves", "parent", "monitor_after", "blind"),
             *("work_before", "forks_before", "idle_before"),
             "last_step",  # no later step is looked at
-            "cut_off",  # how many paths reached it
-            "stops_at_last_step",  # whether such a path ends the job
+            "stops_at_last_step",  # whether a path that reaches it undecided ends the job
             "most_blind",  # steps in a row, after which a proof is not worth waiting for
             "longest_blind",
             "forking",
@@ -184,7 +183,6 @@ def _expand(
                 alive = monitor != PROVEN and job.step < job.last_step
                 if not alive:
                     _record(forms, scratch)
-                    job.cut_off += monitor != PROVEN
                     if monitor != PROVEN and job.stops_at_last_step:
                         return Status.TOO_DEEP.value
         if alive and at == len(code):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,11 @@ class System:
         return len(self.plant.state_names) + len(self.plant.hidden_names) + 1
 
 
+class _Memory(NamedTuple):
+    first: Range
+    kind: Any
+
+
 def qualified(agent: str, name: str) -> str:
     return name if agent == SOLE_AGENT else f"{agent}.{name}"
 
@@ -72,7 +77,7 @@ def close_loop(
 ) -> System:
     """Trace `plant` under `agents`, from its own initial set as changed by `initial`, where `cut` holds."""
     memories = {
-        label: given
+        label: _Memory(given, agent.memory_type)
         for name, agent in agents.items()
         for label, given in zip(memory_names(name, agent), agent.initial_memory, strict=True)
     }
@@ -81,11 +86,11 @@ def close_loop(
     for name in changes:
         if name not in own and name not in memories:
             raise VerifiedRLError(f"initial names {name!r}, which is unknown; use {', '.join(plant.initial)}")
-    given = {label: each for label, each in memories.items() if each.low < each.high}
+    given = {label: first for label, (first, _) in memories.items() if first.low < first.high}
     ranges = {**own, **given, **{name: each for name, each in changes.items() if name in memories}}
     plant_names = (*plant.state_names, *plant.hidden_names)
     step, signal_names = _trace_step(plant, agents, plant_names)
-    start = _trace_start(plant, plant_names, ranges, agents, cut)
+    start = _trace_start(plant, plant_names, ranges, memories, cut)
     state_names = (*plant_names, "terminated", *memories)
     return System(ranges, dict(plant.noise), state_names, signal_names, start, step, plant, dict(agents), cut)
 
@@ -94,16 +99,11 @@ def _trace_start(
     plant: Plant,
     plant_names: tuple[str, ...],
     ranges: Mapping[str, Range],
-    agents: Mapping[str, Agent],
+    memories: Mapping[str, _Memory],
     cut: Spec | None,
 ) -> Graph:
     tracer = Tracer()
     initial = dict(zip(ranges, tracer.input("initial", len(ranges)), strict=True))
-    memories = {
-        label: (given, agent.memory_type)
-        for name, agent in agents.items()
-        for label, given in zip(memory_names(name, agent), agent.initial_memory, strict=True)
-    }
     first = plant.start({name: value for name, value in initial.items() if name not in memories})
     state = {name: _scalar(tracer, first[name]) for name in plant_names}
     memory = tracer.lift(np.array([kind(given.low) for given, kind in memories.values()], float)).copy()

@@ -30,6 +30,11 @@ class Budget:
     def exhausted(self) -> bool:
         return self.seconds_left == 0 or self.work_left == 0
 
+    @property
+    def is_mostly_unspent(self) -> bool:
+        """A search that gives up so early would do no better with more."""
+        return self.spent < 0.5 * self.work
+
     def spend(self, work: float) -> None:
         self.spent += work
         if self._parent:

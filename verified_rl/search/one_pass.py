@@ -33,7 +33,8 @@ def by_intervals(problem: Problem, budget: Budget) -> Finding:
             state, tuple(labels_between(low[margins], high[margins], problem.strict).tolist())
         )
         budget.spend(1 + len(low) / 300)
-        tube += [(low[named], high[named])] * (followed < TUBE_STEPS)
+        if followed < TUBE_STEPS:
+            tube.append((low[named], high[named]))
         if state <= Monitor.PROVEN or budget.exhausted:
             break
         followed += 1

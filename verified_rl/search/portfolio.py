@@ -131,7 +131,7 @@ class Portfolio:
             self._horizon = max(self._horizon, finding.proven_horizon)
         if finding.verdict != Verdict.UNKNOWN:
             return finding
-        if portion.spent < 0.5 * portion.work and portion.seconds_left > 0:
+        if portion.is_mostly_unspent and portion.seconds_left > 0:
             self._given_up.add(name)
             self._doubt = finding.reason if name == "whole" else self._doubt
         return None

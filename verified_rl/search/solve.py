@@ -117,7 +117,7 @@ def _by_invariants(
             finding = paper_invariants(problem, portion, options.solver)
             if finding.verdict != Verdict.UNKNOWN:
                 return finding, cells
-            has_given_up = portion.spent < 0.5 * portion.work
+            has_given_up = portion.is_mostly_unspent
         cells.run(budget, work, options.progress)
         if cells.is_proven:
             return Finding(Verdict.HOLDS, "invariant", invariants=cells.invariants), cells
